@@ -1,0 +1,1 @@
+//! Trace readers and the simulator behind the `tidecache-sim` command.

@@ -1,0 +1,64 @@
+//! ARC, the Adaptive Replacement Cache (Megiddo and Modha, 2003).
+
+use super::directory::{Directory, Side};
+use super::{Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+pub(crate) struct ArcPolicy {
+    pub(crate) directory: Directory,
+    /// Where the announced key will go.
+    entering: Side,
+}
+
+impl ArcPolicy {
+    pub(crate) fn new(capacity: u64) -> Self {
+        Self { directory: Directory::new(capacity), entering: Side::Recent }
+    }
+}
+
+impl Eviction for ArcPolicy {
+    fn hit_mode(&self) -> HitMode {
+        HitMode { limit: 1, queued: true }
+    }
+
+    /// ARC moves the target before it replaces.
+    #[inline]
+    fn prepare(&mut self, hash: u32, _weight: u64, entries: &impl Entries) {
+        self.entering = self.directory.recall(hash, entries.capacity());
+    }
+
+    #[inline]
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        self.directory.admit(slot, self.entering, entries);
+    }
+
+    #[inline]
+    fn hit(&mut self, slot: Slot, _count: u8, entries: &mut impl Entries) {
+        self.directory.promote(slot, entries);
+    }
+
+    #[inline]
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        self.directory.replace(entries, |lists| {
+            let (t1, t2) = (lists.residents(Side::Recent), lists.residents(Side::Frequent));
+            if t1.weight() as f64 >= lists.target().max(1.0) || t2.is_empty() {
+                Side::Recent
+            } else {
+                Side::Frequent
+            }
+        })
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        self.directory.remove(slot, entries)
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        self.directory.adopt(slot, heat, entries);
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.directory.audit(entries)
+    }
+}

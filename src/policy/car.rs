@@ -1,0 +1,55 @@
+//! CAR, Clock with Adaptive Replacement (Bansal and Modha, 2004).
+//!
+//! The reference bit is the entry's hit counter, limited to 1, so a hit never reaches this file.
+
+use super::directory::{Directory, Side};
+use super::{Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+pub(crate) struct CarPolicy {
+    pub(crate) directory: Directory,
+}
+
+impl CarPolicy {
+    pub(crate) fn new(capacity: u64) -> Self {
+        Self { directory: Directory::new(capacity) }
+    }
+}
+
+impl Eviction for CarPolicy {
+    fn hit_mode(&self) -> HitMode {
+        HitMode { limit: 1, queued: false }
+    }
+
+    /// CAR moves the target after it has swept.
+    #[inline]
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        let side = self.directory.recall(entries.hash(slot), entries.capacity());
+        self.directory.admit(slot, side, entries);
+    }
+
+    #[inline]
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        self.directory.replace(entries, |clocks| {
+            let recent = clocks.residents(Side::Recent).weight();
+            if recent as f64 > clocks.target() || clocks.residents(Side::Frequent).is_empty() {
+                Side::Recent
+            } else {
+                Side::Frequent
+            }
+        })
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        self.directory.remove(slot, entries)
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        self.directory.adopt(slot, heat, entries);
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.directory.audit(entries)
+    }
+}

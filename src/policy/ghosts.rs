@@ -1,0 +1,160 @@
+//! The hashes of evicted keys, oldest first.
+//!
+//! Ghosts sit in a queue and are numbered as they enter. Each bucket names its newest ghost, and
+//! each ghost the next older one in its bucket. A chain ends at the first number that has left the
+//! queue, so dropping the oldest ghost touches no bucket.
+
+use std::collections::VecDeque;
+
+use crate::column::with_headroom;
+
+/// As a link, the end of a chain: it is never the number of a ghost.
+const END: u32 = u32::MAX;
+/// As a link, marks a ghost that was removed and only holds its place in the queue.
+const REMOVED: u32 = u32::MAX - 1;
+
+#[derive(Clone, Copy)]
+struct Ghost {
+    hash: u32,
+    older: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct Ghosts {
+    queue: VecDeque<Ghost>,
+    /// Runs beside `queue`, but stays empty for as long as every weight is 1.
+    weights: VecDeque<u64>,
+    buckets: Vec<u32>,
+    oldest_number: u32,
+    weight: u64,
+}
+
+impl Ghosts {
+    #[inline]
+    pub(crate) fn weight(&self) -> u64 {
+        self.weight
+    }
+
+    /// Adds the newest ghost.
+    #[inline]
+    pub(crate) fn push(&mut self, hash: u32, weight: u64) {
+        while self.weight.checked_add(weight).is_none() {
+            self.drop_oldest();
+        }
+        if self.queue.len() == self.queue.capacity() || self.next_number() == REMOVED {
+            self.rebuild();
+        }
+        if weight != 1 || !self.weights.is_empty() {
+            self.weights.resize(self.queue.len(), 1);
+            self.weights.push_back(weight);
+        }
+        let (number, bucket) = (self.next_number(), self.bucket(hash));
+        let older = std::mem::replace(&mut self.buckets[bucket], number);
+        self.queue.push_back(Ghost { hash, older });
+        self.weight += weight;
+    }
+
+    /// Removes the ghost with this hash, if there is one, and returns its weight.
+    #[inline]
+    pub(crate) fn remove(&mut self, hash: u32) -> Option<u64> {
+        let bucket = self.bucket(hash);
+        let mut number = *self.buckets.get(bucket)?;
+        let mut newer: Option<usize> = None;
+        loop {
+            let index = number.wrapping_sub(self.oldest_number) as usize;
+            let ghost = self.queue.get_mut(index)?;
+            number = ghost.older;
+            if ghost.hash == hash {
+                ghost.older = REMOVED;
+                match newer {
+                    Some(newer) => self.queue[newer].older = number,
+                    None => self.buckets[bucket] = number,
+                }
+                let weight = self.weights.get(index).copied().unwrap_or(1);
+                self.weight -= weight;
+                return Some(weight);
+            }
+            newer = Some(index);
+        }
+    }
+
+    /// Returns whether there was a ghost to drop.
+    #[inline]
+    pub(crate) fn drop_oldest(&mut self) -> bool {
+        while let Some(ghost) = self.queue.pop_front() {
+            self.oldest_number += 1;
+            let weight = self.weights.pop_front().unwrap_or(1);
+            if ghost.older != REMOVED {
+                self.weight -= weight;
+                return true;
+            }
+        }
+        false
+    }
+
+    #[inline]
+    fn next_number(&self) -> u32 {
+        self.oldest_number + self.queue.len() as u32
+    }
+
+    /// Uses the low half of the hash first: samples are chosen by the high bits.
+    #[inline]
+    fn bucket(&self, hash: u32) -> usize {
+        ((u64::from(hash.rotate_left(16)) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    /// Squeezes out removed ghosts, renumbers the rest from zero and leaves room for more.
+    #[cold]
+    fn rebuild(&mut self) {
+        let old = std::mem::take(self);
+        let live = old.queue.iter().filter(|ghost| ghost.older != REMOVED).count();
+        // Removed ghosts keep their places, so a queue that had many needs the room again.
+        self.queue = VecDeque::with_capacity(with_headroom(old.queue.len().min(2 * live)));
+        self.buckets = vec![END; self.queue.capacity()];
+        for (index, ghost) in old.queue.iter().enumerate() {
+            if ghost.older != REMOVED {
+                self.push(ghost.hash, old.weights.get(index).copied().unwrap_or(1));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_as_a_queue_with_removal_even_as_its_numbers_run_out() {
+        for (seed, heaviest) in [(1, 1), (2, 9)] {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut ghosts = Ghosts::default();
+            ghosts.rebuild();
+            ghosts.oldest_number = REMOVED - 2;
+            let mut model: VecDeque<(u32, u64)> = VecDeque::new();
+            for _ in 0..20_000 {
+                let hash = rng.u32(..200).wrapping_mul(0x9e37_79b9);
+                let place = model.iter().rposition(|ghost| ghost.0 == hash);
+                let expected = place.and_then(|place| model.remove(place));
+                assert_eq!(ghosts.remove(hash), expected.map(|ghost| ghost.1));
+                if rng.u8(..4) == 0 {
+                    assert_eq!(ghosts.drop_oldest(), model.pop_front().is_some());
+                } else {
+                    let weight = rng.u64(1..=heaviest);
+                    ghosts.push(hash, weight);
+                    model.push_back((hash, weight));
+                }
+                assert_eq!(ghosts.weight(), model.iter().map(|ghost| ghost.1).sum());
+                assert!(ghosts.queue.capacity() < 500);
+            }
+        }
+    }
+
+    #[test]
+    fn drops_old_ghosts_rather_than_overflow() {
+        let mut ghosts = Ghosts::default();
+        ghosts.push(1, u64::MAX);
+        ghosts.push(2, u64::MAX - 1);
+        assert_eq!(ghosts.remove(1), None);
+        assert_eq!(ghosts.remove(2), Some(u64::MAX - 1));
+    }
+}

@@ -1,0 +1,80 @@
+//! Eviction policies, over slot numbers and hashes only: no keys, values, locks or clock.
+
+mod arc;
+mod car;
+mod directory;
+mod evictor;
+mod ghosts;
+pub(crate) mod list;
+mod name;
+
+pub(crate) use arc::ArcPolicy;
+pub(crate) use car::CarPolicy;
+pub(crate) use evictor::Evictor;
+pub use name::{ParsePolicyError, Policy};
+
+use crate::column::Slot;
+
+/// What a policy may know about the entries that it orders.
+pub(crate) trait Entries {
+    /// The weight that the entries may reach. It can differ from one call to the next, as shards
+    /// lend each other room, and can be anything from 0 to `u64::MAX`.
+    fn capacity(&self) -> u64;
+
+    /// At least 1, and constant while the policy holds the slot. The sum fits in a `u64`.
+    fn weight(&self, slot: Slot) -> u64;
+
+    /// Well mixed, though a poor hasher may give every key the same one.
+    fn hash(&self, slot: Slot) -> u32;
+
+    /// Returns and clears the hits that the policy has not heard of, at most [`HitMode::limit`].
+    fn take_hits(&mut self, slot: Slot) -> u8;
+}
+
+/// How readers, who cannot touch the policy, leave word of their hits on an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct HitMode {
+    /// An entry's counter stops here, after which its hits write nothing.
+    pub(crate) limit: u8,
+    /// Whether hits go through the promotion queue to [`Eviction::hit`]. If not, or if the queue
+    /// is full, they wait on the entry for [`Entries::take_hits`].
+    pub(crate) queued: bool,
+}
+
+/// How well an entry has done, in terms that any policy can use: 0 if it has not been reused,
+/// otherwise roughly how often.
+pub(crate) type Heat = u8;
+
+/// An eviction order.
+///
+/// The caller decides when to evict, and passes only slots that are live in `entries`. A new key
+/// arrives as `prepare`, any number of `evict`s, then `insert`; `evict` also comes alone.
+/// The policy does amortized O(1) work a call, and copes with any of its lists being empty.
+pub(crate) trait Eviction {
+    /// How this policy wants to hear of hits.
+    fn hit_mode(&self) -> HitMode;
+
+    /// Announces the key that the next `insert` brings, before room is made for it.
+    #[inline]
+    fn prepare(&mut self, _hash: u32, _weight: u64, _entries: &impl Entries) {}
+
+    /// Takes in the slot of a new key.
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries);
+
+    /// Applies `count` hits, at least one. Called only if hits are [queued](HitMode::queued).
+    #[inline]
+    fn hit(&mut self, _slot: Slot, _count: u8, _entries: &mut impl Entries) {}
+
+    /// Chooses a victim and lets go of it. `None` means that the policy holds nothing.
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot>;
+
+    /// Lets go of a slot and leaves no ghost.
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat;
+
+    /// Takes in a slot that has a past: its weight changed, or it comes from another policy.
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries);
+
+    /// Asserts that the structure is sound, and returns every slot that it holds.
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot>;
+}
