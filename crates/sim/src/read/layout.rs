@@ -1,0 +1,116 @@
+//! Works out where a table starts and which columns to read.
+
+use super::ReadOptions;
+use super::columns::{KEY, Role, SIZE, list};
+use super::lines::Lines;
+use super::rows::Rows;
+use super::sample::{Row, Sample, position};
+use crate::error::{Error, Result, excerpt};
+use crate::trace::no_requests;
+
+pub(super) struct Layout {
+    pub(super) delimiter: u8,
+    /// Requests start on this line, below any title and header.
+    pub(super) first_line: u64,
+    /// Empty if there is none.
+    pub(super) header: Vec<Vec<u8>>,
+    /// Fields that every row must have.
+    pub(super) width: usize,
+    pub(super) key: usize,
+    pub(super) size: Option<usize>,
+    pub(super) description: String,
+}
+
+pub(super) fn find(text: &[u8], options: &ReadOptions) -> Result<Layout> {
+    let sample = Sample::best(text, options);
+    if sample.rows.is_empty() {
+        // Either there is no row, or this reports what is wrong with the first.
+        Rows::new(Lines::new(Box::new(text)), sample.delimiter).advance()?;
+        return Err(no_requests());
+    }
+    let rows = &sample.rows[sample.header.unwrap_or_else(|| title_rows(&sample))..];
+    let top = &rows[0];
+    let locate = |error: Error| error.on_line(top.line);
+    let has_header =
+        sample.header.is_some() || starts_with_header(rows, options).map_err(locate)?;
+
+    // A delimiter at the end of each row adds a column that holds nothing.
+    let width = if has_header {
+        top.fields.iter().rposition(|name| !name.is_empty()).map_or(1, |last| last + 1)
+    } else {
+        top.fields.len()
+    };
+    let column = |role, wanted| find_column(&top.texts[..width], has_header, role, wanted);
+    let key = match options.key_column.as_deref() {
+        None if width == 1 => 0,
+        wanted => column(&KEY, wanted).map_err(locate)?,
+    };
+    let size = options.wants_sizes().then(|| column(&SIZE, options.size_column.as_deref()));
+    let key_name = if has_header { excerpt(&top.texts[key]) } else { (key + 1).to_string() };
+    Ok(Layout {
+        delimiter: sample.delimiter,
+        first_line: top.line + u64::from(has_header),
+        header: if has_header { top.fields.clone() } else { Vec::new() },
+        width,
+        key,
+        size: size.transpose().map_err(locate)?,
+        description: format!("table, key column {key_name}"),
+    })
+}
+
+/// How many rows precede the table: those with one field, or any of the wrong width if a header
+/// follows them. Others may be damaged requests, and are left to be reported.
+fn title_rows(sample: &Sample) -> usize {
+    let Sample { rows, width, .. } = sample;
+    let in_table = |row: &Row| row.fields.len() == *width && row.filled() >= 2.min(*width);
+    let Some(start) = rows.iter().position(in_table) else { return 0 };
+    let is_title = |row: &Row| row.filled() == 1;
+    let skippable = rows[..start].iter().all(is_title) || is_evident_header(&rows[start..]);
+    if skippable { start } else { 0 }
+}
+
+fn is_evident_header(rows: &[Row]) -> bool {
+    rows[0].has_heading() || Sample::has_words_over_numbers(rows)
+}
+
+fn starts_with_header(rows: &[Row], options: &ReadOptions) -> Result<bool> {
+    if options.no_header {
+        return Ok(false);
+    }
+    let (top, below) = (&rows[0], &rows[1..]);
+    let mut columns = [&options.key_column, &options.size_column].into_iter().flatten();
+    if columns.any(|column| position(column).is_none()) || is_evident_header(rows) {
+        return Ok(true);
+    }
+    let has_digits = top.fields.iter().flatten().any(u8::is_ascii_digit);
+    let recurs = below.iter().any(|row| row.fields.iter().zip(&top.fields).any(|(a, b)| a == b));
+    if has_digits || recurs {
+        return Ok(false);
+    }
+    Err(Error::new(format!(
+        "cannot tell whether {} is a header: pass --key-column with the key's name if it is, \
+         --no-header if not, or --format lines if each line is one key",
+        list(&top.texts)
+    )))
+}
+
+fn find_column(
+    top: &[String],
+    is_header: bool,
+    role: &Role,
+    wanted: Option<&str>,
+) -> Result<usize> {
+    let (Role { noun, flag, .. }, width) = (role, top.len());
+    match wanted.and_then(position) {
+        Some(position) if (1..=width).contains(&position) => Ok(position - 1),
+        Some(position) => {
+            Err(Error::new(format!("there is no column {position}: pass {flag} 1 to {width}")))
+        }
+        None if is_header => role.find(top, wanted),
+        None => Err(Error::new(format!(
+            "with no header, cannot tell which of {} is the {noun}: pass {flag} with its position, \
+             1 to {width}, or --format lines if each line is one key",
+            list(top)
+        ))),
+    }
+}

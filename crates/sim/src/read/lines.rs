@@ -1,0 +1,90 @@
+//! Splits text into numbered lines of bounded length.
+
+use std::io::{BufRead, BufReader, ErrorKind};
+
+use super::Stream;
+use crate::error::{Error, Result};
+use crate::limits::MAX_LINE_BYTES;
+
+/// Bytes read at a time: few system calls, and still within the processor's cache.
+const BUFFER_BYTES: usize = 64 << 10;
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+/// Ctrl-Z, with which `copy` on Windows ends a file.
+const END_OF_FILE_MARK: &[u8] = b"\x1a";
+
+/// A cursor over lines that end in LF, CRLF or CR.
+pub(super) struct Lines<'a> {
+    input: BufReader<Stream<'a>>,
+    line: Vec<u8>,
+    number: u64,
+    after_carriage_return: bool,
+}
+
+impl<'a> Lines<'a> {
+    pub(super) fn new(input: Stream<'a>) -> Self {
+        let input = BufReader::with_capacity(BUFFER_BYTES, input);
+        Self { input, line: Vec::new(), number: 0, after_carriage_return: false }
+    }
+
+    /// The current line, without its end.
+    pub(super) fn line(&self) -> &[u8] {
+        // On any line, because files joined end to end keep their marks.
+        self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line)
+    }
+
+    pub(super) fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// Moves to the next line, if there is one.
+    pub(super) fn advance(&mut self) -> Result<bool> {
+        self.number += 1;
+        self.read_line().map_err(|error| error.on_line(self.number))
+    }
+
+    /// Visits every line that is not blank, trimmed, and adds its number to an error.
+    pub(super) fn for_each(mut self, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        while self.advance()? {
+            let line = self.line().trim_ascii();
+            if !line.is_empty() {
+                visit(line).map_err(|error| error.on_line(self.number))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_line(&mut self) -> Result<bool> {
+        self.line.clear();
+        loop {
+            let bytes = match self.input.fill_buf() {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                bytes => bytes?,
+            };
+            let Some(&first) = bytes.first() else {
+                return Ok(!self.line.is_empty() && self.line != END_OF_FILE_MARK);
+            };
+            if std::mem::take(&mut self.after_carriage_return) && first == b'\n' {
+                self.input.consume(1);
+                continue;
+            }
+            let length = memchr::memchr3(b'\n', b'\r', 0, bytes).unwrap_or(bytes.len());
+            if self.line.len() + length > MAX_LINE_BYTES {
+                return Err(Error::new(format!("over the limit of {MAX_LINE_BYTES} bytes a line")));
+            }
+            self.line.extend_from_slice(&bytes[..length]);
+            match bytes.get(length).copied() {
+                None => self.input.consume(length),
+                Some(0) => {
+                    return Err(Error::new(
+                        "a NUL byte in text: the file is corrupt, or needs --format or --encoding",
+                    ));
+                }
+                Some(end) => {
+                    self.after_carriage_return = end == b'\r';
+                    self.input.consume(length + 1);
+                    return Ok(true);
+                }
+            }
+        }
+    }
+}

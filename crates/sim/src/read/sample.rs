@@ -1,0 +1,133 @@
+//! The first rows of a text, split on the delimiter that suits them.
+
+use std::cmp::Reverse;
+
+use super::ReadOptions;
+use super::columns::{KEY, plain_name};
+use super::encoding::to_text;
+use super::lines::Lines;
+use super::rows::Rows;
+
+/// Rows that decide the layout: enough to outvote any title.
+pub(super) const SAMPLE_ROWS: usize = 200;
+/// Rows above a header that may look like requests: a title, a date and a note or two.
+const MAX_TITLE_ROWS: usize = 4;
+/// Rarest in ordinary text first, which is the order that breaks a tie.
+const DELIMITERS: [u8; 4] = *b"\t;,|";
+/// Words that head a column of keys, and are hardly ever a key.
+const HEADINGS: [&str; 9] = ["key", "keys", "cachekey", "id", "url", "uri", "path", "lbn", "objid"];
+
+pub(super) struct Row {
+    pub(super) line: u64,
+    pub(super) fields: Vec<Vec<u8>>,
+    pub(super) texts: Vec<String>,
+}
+
+impl Row {
+    pub(super) fn filled(&self) -> usize {
+        self.fields.iter().filter(|field| !field.is_empty()).count()
+    }
+
+    pub(super) fn has_heading(&self) -> bool {
+        self.texts.iter().any(|text| {
+            text.starts_with(char::is_alphabetic) && HEADINGS.contains(&plain_name(text).as_str())
+        })
+    }
+}
+
+pub(super) struct Sample {
+    pub(super) delimiter: u8,
+    pub(super) rows: Vec<Row>,
+    /// The commonest number of fields.
+    pub(super) width: usize,
+    /// The index of the row that names the key's column.
+    pub(super) header: Option<usize>,
+}
+
+impl Sample {
+    /// Splits on the delimiter that reveals the key's name, or else gives most rows the same width.
+    pub(super) fn best(text: &[u8], options: &ReadOptions) -> Self {
+        let split = |delimiter| Self::split(text, delimiter, options);
+        if let Some(delimiter) = options.delimiter {
+            return split(delimiter);
+        }
+        let tables = DELIMITERS.into_iter().map(split).filter(Self::is_table);
+        let best =
+            tables.min_by_key(|table| Reverse((table.header.is_some(), table.regular_rows())));
+        best.unwrap_or_else(|| {
+            // Keys often hold spaces, so those divide columns only when a column is asked for.
+            let (column, words) = (split(b','), split(b' '));
+            let asked = options.table_flag().is_some() && column.header.is_none();
+            if asked && words.is_table() { words } else { column }
+        })
+    }
+
+    /// Whether there are several columns, in the header or in most rows.
+    pub(super) fn is_table(&self) -> bool {
+        match self.header {
+            Some(header) => self.rows[header].fields.len() > 1 && (header == 0 || self.width > 1),
+            None => self.width > 1 && self.regular_rows() * 2 > self.rows.len(),
+        }
+    }
+
+    /// Whether the first of `rows` has words above a column that holds only numbers.
+    pub(super) fn has_words_over_numbers(rows: &[Row]) -> bool {
+        let [first, below @ ..] = rows else { return false };
+        let is_number = |text: &String| text.parse::<f64>().is_ok();
+        first.texts.iter().enumerate().any(|(column, name)| {
+            let mut values = below.iter().filter_map(|row| row.texts.get(column)).peekable();
+            name.starts_with(char::is_alphabetic)
+                && values.peek().is_some()
+                && values.all(is_number)
+        })
+    }
+
+    fn regular_rows(&self) -> usize {
+        count_rows(&self.rows, self.width)
+    }
+
+    fn split(text: &[u8], delimiter: u8, options: &ReadOptions) -> Self {
+        let mut reader = Rows::new(Lines::new(Box::new(text)), delimiter);
+        let mut rows = Vec::new();
+        // An error only ends the sample: the delimiter may be wrong, and if not, reading reports it.
+        while rows.len() < SAMPLE_ROWS && reader.advance().unwrap_or(false) {
+            rows.push(Row {
+                line: reader.line_number(),
+                fields: reader.fields().map(<[u8]>::to_vec).collect(),
+                texts: reader.fields().map(|field| to_text(field).into_owned()).collect(),
+            });
+        }
+        let widths = rows.iter().map(|row| row.fields.len());
+        let width = widths.max_by_key(|&width| (count_rows(&rows, width), width)).unwrap_or(0);
+        let header = find_header(&rows, width, options);
+        Self { delimiter, rows, width, header }
+    }
+}
+
+fn count_rows(rows: &[Row], width: usize) -> usize {
+    rows.iter().filter(|row| row.fields.len() == width).count()
+}
+
+/// The first row to name the key's column, unless it lies below requests or is only a title.
+fn find_header(rows: &[Row], width: usize, options: &ReadOptions) -> Option<usize> {
+    let wanted = options.key_column.as_deref();
+    if options.no_header || wanted.and_then(position).is_some() {
+        return None;
+    }
+    let fullest = rows.iter().map(Row::filled).max()?;
+    let is_full = |row: &Row| row.fields.len() == width && row.filled() == fullest;
+    let mut full_rows = 0;
+    let top = rows.iter().enumerate().take_while(|(_, row)| {
+        let above = full_rows;
+        full_rows += usize::from(is_full(row));
+        above <= MAX_TITLE_ROWS
+    });
+    let naming = top.filter(|(_, row)| row.texts.iter().any(|name| KEY.accepts(name, wanted)));
+    let rank = |row: &Row| (row.fields.len() != width, row.filled() < fullest.min(2));
+    naming.min_by_key(|(_, row)| rank(row)).map(|(index, _)| index)
+}
+
+/// The position, from 1, that a column option gives, unless it gives a name.
+pub(super) fn position(column: &str) -> Option<usize> {
+    column.trim().parse().ok()
+}
