@@ -1,6 +1,5 @@
 //! Names of columns and numbers in them, alike for tables and JSON Lines.
 
-use super::encoding::to_text;
 use crate::error::{Error, Result, excerpt};
 
 /// Names listed in a message: more than a real log has, few enough to read.
@@ -60,7 +59,7 @@ pub(super) fn list(names: &[impl AsRef<str>]) -> String {
 
 pub(super) fn parse_number(digits: &[u8], what: &str) -> Result<u64> {
     str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok()).ok_or_else(|| {
-        let found = excerpt(&to_text(digits));
+        let found = excerpt(&String::from_utf8_lossy(digits));
         Error::new(format!("the {what} {found} is not a whole number below 2^64, in plain digits"))
     })
 }

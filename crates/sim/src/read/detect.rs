@@ -5,9 +5,10 @@
 
 use super::lines::Lines;
 use super::plain::{MARKER, split_words};
-use super::sample::{SAMPLE_ROWS, Sample};
+use super::sample::{Row, SAMPLE_ROWS, Sample};
 use super::{Format, ReadOptions, binary, encoding};
 use crate::error::{Error, Result};
+use crate::trace::no_requests;
 
 /// Text has fewer than one control character in this many bytes; random bytes have one in nine.
 const BYTES_PER_CONTROL: usize = 50;
@@ -57,10 +58,13 @@ fn is_text(probe: &[u8]) -> bool {
     let is_control = |byte: &u8| byte.is_ascii_control() && !b"\t\n\r\x1a\x1b".contains(byte);
     let Some(first_control) = probe.iter().position(is_control) else { return true };
     let start = &probe[..first_control];
+    // The probe may end inside a character.
+    let is_utf8 = str::from_utf8(probe).err().is_none_or(|error| error.error_len().is_none());
     probe.iter().filter(|byte| is_control(byte)).count() * BYTES_PER_CONTROL < probe.len()
         || start.len() >= CLEAN_START_BYTES
             && start.contains(&b'\n')
             && str::from_utf8(start).is_ok()
+        || !probe.contains(&0) && probe.contains(&b'\n') && is_utf8
         || encoding::is_utf32(probe)
         || encoding::detect(probe).is_some()
 }
@@ -71,7 +75,7 @@ pub(super) fn text_format(
     options: &ReadOptions,
 ) -> Result<Format> {
     let lines = first_lines(text)?;
-    let Some(first) = lines.first() else { return Ok(Format::Lines) };
+    let first = lines.first().ok_or_else(no_requests)?;
     // The first line breaks a tie.
     let most = |fits: &dyn Fn(&[u8]) -> bool| {
         lines.iter().filter(|line| fits(line)).count() * 2 + usize::from(fits(first)) > lines.len()
@@ -93,19 +97,26 @@ pub(super) fn text_format(
     if options.table_flag().is_some() {
         return Ok(Format::Csv);
     }
-    if most(&|line| matches!(numeric_words(line)[..], [true, true, true, true])) {
-        return Ok(Format::Arc);
-    }
-    if most(&|line| matches!(numeric_words(line)[..], [true, _, true])) {
-        return Ok(Format::TimeKeySize);
-    }
     let sample = Sample::best(text, options);
-    let has_heading = sample.width == 1
-        && !options.no_header
-        && (sample.header == Some(0)
-            || sample.rows.len() > NUMBERS_UNDER_HEADING
-                && Sample::has_words_over_numbers(&sample.rows));
-    Ok(if sample.is_table() || has_heading { Format::Csv } else { Format::Lines })
+    let most_have = |shape: fn(&[bool]) -> bool| most(&|line| shape(&numeric_words(line)));
+    Ok(if sample.is_table() || !options.no_header && is_headed_column(&sample) {
+        Format::Csv
+    } else if most_have(|words| matches!(words, [true, true, true, true])) {
+        Format::Arc
+    } else if most_have(|words| matches!(words, [true, _, true])) {
+        Format::TimeKeySize
+    } else {
+        Format::Lines
+    })
+}
+
+/// Whether a lone column starts with a word over numbers, or with its name under nothing but titles.
+fn is_headed_column(sample: &Sample) -> bool {
+    let Sample { rows, width, header, .. } = sample;
+    let is_title = |row: &Row| row.texts[0].contains(' ');
+    *width == 1
+        && (header.is_some_and(|header| rows[..header].iter().all(is_title))
+            || rows.len() > NUMBERS_UNDER_HEADING && Sample::has_words_over_numbers(rows))
 }
 
 fn first_lines(text: &[u8]) -> Result<Vec<Vec<u8>>> {
@@ -122,6 +133,9 @@ fn first_lines(text: &[u8]) -> Result<Vec<Vec<u8>>> {
 
 /// For each word, whether it is a number. A line with tabs is a table's, and has no words.
 fn numeric_words(line: &[u8]) -> Vec<bool> {
-    let is_number = |word: &[u8]| word.iter().all(|byte| byte.is_ascii_digit() || *byte == b'.');
+    let is_number = |word: &[u8]| {
+        word[0].is_ascii_digit()
+            && str::from_utf8(word).is_ok_and(|word| word.parse::<f64>().is_ok())
+    };
     if line.contains(&b'\t') { Vec::new() } else { split_words(line).map(is_number).collect() }
 }

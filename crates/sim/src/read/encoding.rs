@@ -1,9 +1,8 @@
-//! Brings text to a form in which delimiters and line ends are ASCII bytes.
+//! Brings text to UTF-8.
 //!
-//! UTF-8 and single-byte code pages pass untouched. Keys are only compared, and equal keys have
-//! equal bytes in any code page, so none has to be guessed.
+//! Keys are only compared, so a single-byte code page need not be guessed: taken for Windows-1252,
+//! which has a character for every byte, its keys are misspelt but stay apart.
 
-use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -59,11 +58,17 @@ pub(super) fn detect(probe: &[u8]) -> Option<&'static Encoding> {
     marked.or_else(|| [UTF_16LE, UTF_16BE].into_iter().find(reads_as_lines))
 }
 
-/// Bytes as characters, for names and messages: UTF-8 if valid, and otherwise Windows-1252, which
-/// keeps different bytes different.
-pub(super) fn to_text(bytes: &[u8]) -> Cow<'_, str> {
-    str::from_utf8(bytes)
-        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Cow::from)
+/// Rewrites as UTF-8 the bytes that are not, taking them for Windows-1252.
+pub(super) fn repair(line: &mut Vec<u8>) {
+    if line.is_ascii() || str::from_utf8(line).is_ok() {
+        return;
+    }
+    let mut text = String::new();
+    for chunk in line.utf8_chunks() {
+        text += chunk.valid();
+        text += &WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0;
+    }
+    *line = text.into_bytes();
 }
 
 /// Yields UTF-8. Malformed input is an error, since replacing it would merge keys.

@@ -7,7 +7,6 @@ use serde_json::value::RawValue;
 
 use super::ReadOptions;
 use super::columns::{KEY, Role, SIZE, parse_size};
-use super::encoding::to_text;
 use super::lines::Lines;
 use crate::error::{Error, Result, excerpt};
 use crate::trace::{Trace, TraceBuilder};
@@ -21,7 +20,7 @@ pub(super) fn read(lines: Lines<'_>, options: &ReadOptions) -> Result<Trace> {
     let mut key_field = options.key_column.clone();
     let mut size_field = options.size_column.clone();
     lines.for_each(|line| {
-        let line = to_text(line);
+        let line = String::from_utf8_lossy(line);
         let object = parse_object(&line)?;
         if key_field.is_none() && object.len() == 1 {
             key_field = object.keys().next().cloned();

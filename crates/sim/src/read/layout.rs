@@ -47,14 +47,16 @@ pub(super) fn find(text: &[u8], options: &ReadOptions) -> Result<Layout> {
     };
     let size = options.wants_sizes().then(|| column(&SIZE, options.size_column.as_deref()));
     let key_name = if has_header { excerpt(&top.texts[key]) } else { (key + 1).to_string() };
+    let units = rows.get(1).filter(|row| has_header && width > 1 && holds_units(row, key));
+    let aside = if units.is_some() { ", without its row of units" } else { "" };
     Ok(Layout {
         delimiter: sample.delimiter,
-        first_line: top.line + u64::from(has_header),
+        first_line: units.unwrap_or(top).line + u64::from(has_header),
         header: if has_header { top.fields.clone() } else { Vec::new() },
         width,
         key,
         size: size.transpose().map_err(locate)?,
-        description: format!("table, key column {key_name}"),
+        description: format!("table, key column {key_name}{aside}"),
     })
 }
 
@@ -67,6 +69,11 @@ fn title_rows(sample: &Sample) -> usize {
     let is_title = |row: &Row| row.filled() == 1;
     let skippable = rows[..start].iter().all(is_title) || is_evident_header(&rows[start..]);
     if skippable { start } else { 0 }
+}
+
+/// Whether the row under a header has words such as `ms`, and none for the key.
+fn holds_units(row: &Row, key: usize) -> bool {
+    !row.has_digits() && row.texts.get(key).is_some_and(|text| text.is_empty() || text == "-")
 }
 
 fn is_evident_header(rows: &[Row]) -> bool {
@@ -82,9 +89,8 @@ fn starts_with_header(rows: &[Row], options: &ReadOptions) -> Result<bool> {
     if columns.any(|column| position(column).is_none()) || is_evident_header(rows) {
         return Ok(true);
     }
-    let has_digits = top.fields.iter().flatten().any(u8::is_ascii_digit);
     let recurs = below.iter().any(|row| row.fields.iter().zip(&top.fields).any(|(a, b)| a == b));
-    if has_digits || recurs {
+    if top.has_digits() || recurs {
         return Ok(false);
     }
     Err(Error::new(format!(

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, ErrorKind};
 
-use super::Stream;
+use super::{Stream, encoding};
 use crate::error::{Error, Result};
 use crate::limits::MAX_LINE_BYTES;
 
@@ -26,7 +26,7 @@ impl<'a> Lines<'a> {
         Self { input, line: Vec::new(), number: 0, after_carriage_return: false }
     }
 
-    /// The current line, without its end.
+    /// The current line, in UTF-8 and without its end.
     pub(super) fn line(&self) -> &[u8] {
         // On any line, because files joined end to end keep their marks.
         self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line)
@@ -39,7 +39,9 @@ impl<'a> Lines<'a> {
     /// Moves to the next line, if there is one.
     pub(super) fn advance(&mut self) -> Result<bool> {
         self.number += 1;
-        self.read_line().map_err(|error| error.on_line(self.number))
+        let found = self.read_line().map_err(|error| error.on_line(self.number))?;
+        encoding::repair(&mut self.line);
+        Ok(found)
     }
 
     /// Visits every line that is not blank, trimmed, and adds its number to an error.

@@ -2,7 +2,6 @@
 
 use super::Format;
 use super::columns::{parse_number, parse_size};
-use super::encoding::to_text;
 use super::lines::Lines;
 use crate::error::{Error, Result, excerpt};
 use crate::limits::MAX_BLOCKS_PER_LINE;
@@ -61,7 +60,7 @@ fn words<'a, const COUNT: usize>(line: &'a [u8], shape: &str) -> Result<[&'a [u8
     if words[COUNT - 1].is_empty() || rest.next().is_some() {
         return Err(Error::new(format!(
             "expected `{shape}`, found {}: the file is truncated or corrupt, or needs another --format",
-            excerpt(&to_text(line))
+            excerpt(&String::from_utf8_lossy(line))
         )));
     }
     Ok(words)

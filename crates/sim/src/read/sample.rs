@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 
 use super::ReadOptions;
 use super::columns::{KEY, plain_name};
-use super::encoding::to_text;
 use super::lines::Lines;
 use super::rows::Rows;
 
@@ -14,6 +13,8 @@ pub(super) const SAMPLE_ROWS: usize = 200;
 const MAX_TITLE_ROWS: usize = 4;
 /// Rarest in ordinary text first, which is the order that breaks a tie.
 const DELIMITERS: [u8; 4] = *b"\t;,|";
+/// No line holds this, so a lone column's keys may hold any delimiter.
+const NO_DELIMITER: u8 = b'\n';
 /// Words that head a column of keys, and are hardly ever a key.
 const HEADINGS: [&str; 9] = ["key", "keys", "cachekey", "id", "url", "uri", "path", "lbn", "objid"];
 
@@ -26,6 +27,10 @@ pub(super) struct Row {
 impl Row {
     pub(super) fn filled(&self) -> usize {
         self.fields.iter().filter(|field| !field.is_empty()).count()
+    }
+
+    pub(super) fn has_digits(&self) -> bool {
+        self.fields.iter().flatten().any(u8::is_ascii_digit)
     }
 
     pub(super) fn has_heading(&self) -> bool {
@@ -54,12 +59,28 @@ impl Sample {
         let tables = DELIMITERS.into_iter().map(split).filter(Self::is_table);
         let best =
             tables.min_by_key(|table| Reverse((table.header.is_some(), table.regular_rows())));
-        best.unwrap_or_else(|| {
-            // Keys often hold spaces, so those divide columns only when a column is asked for.
-            let (column, words) = (split(b','), split(b' '));
-            let asked = options.table_flag().is_some() && column.header.is_none();
-            if asked && words.is_table() { words } else { column }
-        })
+        let table = best.unwrap_or_else(|| {
+            let commas = split(b',');
+            let divides_header = commas.header.is_some_and(|row| commas.rows[row].fields.len() > 1);
+            if commas.width == 1 && !divides_header { split(NO_DELIMITER) } else { commas }
+        });
+
+        // Keys often hold spaces, so those divide columns only on request, or under a header.
+        let words = split(b' ');
+        let is_headed = words.header == Some(0) && Self::has_words_over_numbers(&words.rows);
+        let use_words = (options.table_flag().is_some() || is_headed)
+            && table.header.is_none()
+            && words.is_table()
+            && (!table.is_table() || words.quotes_every(table.delimiter));
+        if use_words { words } else { table }
+    }
+
+    /// In a table divided by spaces, whether `byte` occurs only in quoted phrases, as the commas
+    /// of a web server's log do.
+    fn quotes_every(&self, byte: u8) -> bool {
+        let mut fields = self.rows.iter().flat_map(|row| &row.fields);
+        self.regular_rows() == self.rows.len()
+            && fields.all(|field| !field.contains(&byte) || field.contains(&b' '))
     }
 
     /// Whether there are several columns, in the header or in most rows.
@@ -94,7 +115,10 @@ impl Sample {
             rows.push(Row {
                 line: reader.line_number(),
                 fields: reader.fields().map(<[u8]>::to_vec).collect(),
-                texts: reader.fields().map(|field| to_text(field).into_owned()).collect(),
+                texts: reader
+                    .fields()
+                    .map(|field| String::from_utf8_lossy(field).into_owned())
+                    .collect(),
             });
         }
         let widths = rows.iter().map(|row| row.fields.len());
@@ -116,13 +140,12 @@ fn find_header(rows: &[Row], width: usize, options: &ReadOptions) -> Option<usiz
     }
     let fullest = rows.iter().map(Row::filled).max()?;
     let is_full = |row: &Row| row.fields.len() == width && row.filled() == fullest;
-    let mut full_rows = 0;
-    let top = rows.iter().enumerate().take_while(|(_, row)| {
-        let above = full_rows;
-        full_rows += usize::from(is_full(row));
-        above <= MAX_TITLE_ROWS
-    });
-    let naming = top.filter(|(_, row)| row.texts.iter().any(|name| KEY.accepts(name, wanted)));
+    let first_full = rows.iter().position(is_full).unwrap_or(rows.len());
+    let naming =
+        rows.iter().enumerate().take(first_full + MAX_TITLE_ROWS + 1).filter(|(index, row)| {
+            let may_be_request = *index > first_full && row.has_digits() && wanted.is_none();
+            !may_be_request && row.texts.iter().any(|name| KEY.accepts(name, wanted))
+        });
     let rank = |row: &Row| (row.fields.len() != width, row.filled() < fullest.min(2));
     naming.min_by_key(|(_, row)| rank(row)).map(|(index, _)| index)
 }
