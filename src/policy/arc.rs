@@ -57,6 +57,18 @@ impl Eviction for ArcPolicy {
         self.directory.adopt(slot, heat, entries);
     }
 
+    fn coldest(&self) -> Option<Slot> {
+        self.directory.coldest()
+    }
+
+    fn history(&self) -> Vec<u32> {
+        self.directory.history()
+    }
+
+    fn learn(&mut self, history: &[u32], weight: u64) {
+        self.directory.learn(history, weight);
+    }
+
     #[cfg(test)]
     fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
         self.directory.audit(entries)

@@ -112,6 +112,19 @@ impl Directory {
         self.admit(slot, if heat == 0 { Side::Recent } else { Side::Frequent }, entries);
     }
 
+    pub(super) fn coldest(&self) -> Option<Slot> {
+        self.residents.iter().find_map(List::oldest)
+    }
+
+    pub(super) fn history(&self) -> Vec<u32> {
+        self.ghosts.iter().rev().flat_map(Ghosts::hashes).collect()
+    }
+
+    /// The next admission drops those that are too many.
+    pub(super) fn learn(&mut self, history: &[u32], weight: u64) {
+        history.iter().for_each(|&hash| self.ghosts[Side::Recent as usize].push(hash, weight));
+    }
+
     #[inline]
     fn push(&mut self, slot: Slot, side: Side, entries: &impl Entries) {
         self.links.push(&mut self.residents[side as usize], slot, entries.weight(slot), side);

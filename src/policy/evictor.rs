@@ -1,11 +1,32 @@
 //! Whichever policy was chosen at run time.
 
-use super::{ArcPolicy, CarPolicy, Entries, Eviction, Heat, HitMode, Policy};
+use super::handover::Handover;
+use super::lfu::LfuPolicy;
+use super::lirs::LirsPolicy;
+use super::lru::LruPolicy;
+use super::random::RandomPolicy;
+use super::s3_fifo::S3FifoPolicy;
+use super::tiny_lfu::TinyLfuPolicy;
+use super::two_queue::TwoQueuePolicy;
+use super::{
+    ArcPolicy, CarPolicy, DualPolicy, DualStrictPolicy, Entries, Eviction, Heat, HitMode, Policy,
+};
 use crate::column::Slot;
 
 pub(crate) enum Evictor {
     Arc(ArcPolicy),
     Car(CarPolicy),
+    Lru(LruPolicy),
+    Lfu(LfuPolicy),
+    TwoQueue(TwoQueuePolicy),
+    Random(RandomPolicy),
+    S3Fifo(S3FifoPolicy),
+    TinyLfu(TinyLfuPolicy),
+    Lirs(LirsPolicy),
+    Dual(DualPolicy),
+    DualStrict(DualStrictPolicy),
+    /// On the way from one policy to another.
+    Handover(Box<Handover>),
 }
 
 macro_rules! dispatch {
@@ -13,6 +34,16 @@ macro_rules! dispatch {
         match $evictor {
             Evictor::Arc($policy) => $call,
             Evictor::Car($policy) => $call,
+            Evictor::Lru($policy) => $call,
+            Evictor::Lfu($policy) => $call,
+            Evictor::TwoQueue($policy) => $call,
+            Evictor::Random($policy) => $call,
+            Evictor::S3Fifo($policy) => $call,
+            Evictor::TinyLfu($policy) => $call,
+            Evictor::Lirs($policy) => $call,
+            Evictor::Dual($policy) => $call,
+            Evictor::DualStrict($policy) => $call,
+            Evictor::Handover($policy) => $call,
         }
     };
 }
@@ -22,7 +53,40 @@ impl Evictor {
         match policy {
             Policy::Arc => Self::Arc(ArcPolicy::new(capacity)),
             Policy::Car => Self::Car(CarPolicy::new(capacity)),
+            Policy::Lru => Self::Lru(LruPolicy::default()),
+            Policy::Lfu => Self::Lfu(LfuPolicy::default()),
+            Policy::TwoQueue => Self::TwoQueue(TwoQueuePolicy::default()),
+            Policy::Random => Self::Random(RandomPolicy::default()),
+            Policy::S3Fifo => Self::S3Fifo(S3FifoPolicy::default()),
+            Policy::TinyLfu => Self::TinyLfu(TinyLfuPolicy::default()),
+            Policy::Lirs => Self::Lirs(LirsPolicy::default()),
+            Policy::Dual => Self::Dual(DualPolicy::default()),
+            Policy::DualStrict => Self::DualStrict(DualStrictPolicy::default()),
         }
+    }
+
+    /// Starts moving the entries, which weigh about `weight` each, to an empty successor.
+    pub(crate) fn begin_handover(
+        &mut self,
+        successor: Self,
+        weight: u64,
+        entries: &mut impl Entries,
+    ) {
+        self.finish_handover(entries);
+        *self = Self::Handover(Box::new(Handover::new(self.take(), successor, weight)));
+    }
+
+    /// Moves whatever entries a handover has left.
+    #[cold]
+    pub(crate) fn finish_handover(&mut self, entries: &mut impl Entries) {
+        *self = match self.take() {
+            Self::Handover(handover) => handover.finish(entries),
+            settled => settled,
+        };
+    }
+
+    fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::Lru(LruPolicy::default()))
     }
 }
 
@@ -38,6 +102,9 @@ impl Eviction for Evictor {
 
     #[inline]
     fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        if matches!(self, Self::Handover(handover) if handover.is_done()) {
+            self.finish_handover(entries);
+        }
         dispatch!(self, policy => policy.insert(slot, entries));
     }
 
@@ -57,6 +124,22 @@ impl Eviction for Evictor {
 
     fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
         dispatch!(self, policy => policy.adopt(slot, heat, entries));
+    }
+
+    fn finish_adopting(&mut self) {
+        dispatch!(self, policy => policy.finish_adopting());
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        dispatch!(self, policy => policy.coldest())
+    }
+
+    fn history(&self) -> Vec<u32> {
+        dispatch!(self, policy => policy.history())
+    }
+
+    fn learn(&mut self, history: &[u32], weight: u64) {
+        dispatch!(self, policy => policy.learn(history, weight));
     }
 
     #[cfg(test)]

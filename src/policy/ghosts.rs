@@ -35,6 +35,11 @@ impl Ghosts {
         self.weight
     }
 
+    /// Oldest first.
+    pub(crate) fn hashes(&self) -> impl Iterator<Item = u32> {
+        self.queue.iter().filter(|ghost| ghost.older != REMOVED).map(|ghost| ghost.hash)
+    }
+
     /// Adds the newest ghost.
     #[inline]
     pub(crate) fn push(&mut self, hash: u32, weight: u64) {

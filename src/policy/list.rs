@@ -1,5 +1,6 @@
 //! Doubly linked lists of slots. Several lists share one [`Links`]; a slot is in at most one.
 
+use super::Entries;
 use crate::column::{NO_SLOT, Slot, cell};
 
 #[derive(Clone, Copy, Default)]
@@ -65,6 +66,29 @@ impl<T: Copy + Default> Links<T> {
         list.weight += weight;
     }
 
+    pub(crate) fn newer(&self, slot: Slot) -> Option<Slot> {
+        Some(self.nodes[slot as usize].newer).filter(|&newer| newer != NO_SLOT)
+    }
+
+    /// Puts `slot` just after `older`, or first if there is none.
+    pub(crate) fn insert_after(
+        &mut self,
+        list: &mut List,
+        older: Option<Slot>,
+        slot: Slot,
+        weight: u64,
+        tag: T,
+    ) {
+        let Some(newer) = older.map_or(list.oldest(), |older| self.newer(older)) else {
+            return self.push(list, slot, weight, tag);
+        };
+        let newest = std::mem::replace(&mut list.newest, older.unwrap_or(NO_SLOT));
+        self.push(list, slot, weight, tag);
+        list.newest = newest;
+        self.nodes[slot as usize].newer = newer;
+        self.nodes[newer as usize].older = slot;
+    }
+
     /// Takes `slot` out of `list`, which must hold it.
     #[inline]
     pub(crate) fn unlink(&mut self, list: &mut List, slot: Slot, weight: u64) {
@@ -93,5 +117,64 @@ impl<T: Copy + Default> Links<T> {
         assert_eq!(list.newest, older);
         assert_eq!(list.weight, slots.iter().map(|&slot| weight(slot)).sum());
         slots
+    }
+}
+
+/// `N` numbered lists, and which of them each slot is in.
+pub(crate) struct Segments<const N: usize> {
+    links: Links<u8>,
+    lists: [List; N],
+}
+
+impl<const N: usize> Default for Segments<N> {
+    fn default() -> Self {
+        Self { links: Links::default(), lists: [List::default(); N] }
+    }
+}
+
+impl<const N: usize> Segments<N> {
+    #[inline]
+    pub(crate) fn of(&self, slot: Slot) -> u8 {
+        self.links.tag(slot)
+    }
+
+    #[inline]
+    pub(crate) fn oldest(&self, segment: u8) -> Option<Slot> {
+        self.lists[usize::from(segment)].oldest()
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self, segment: u8) -> u64 {
+        self.lists[usize::from(segment)].weight()
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, segment: u8, slot: Slot, entries: &impl Entries) {
+        self.links.push(&mut self.lists[usize::from(segment)], slot, entries.weight(slot), segment);
+    }
+
+    /// Returns the segment that held `slot`.
+    #[inline]
+    pub(crate) fn remove(&mut self, slot: Slot, entries: &impl Entries) -> u8 {
+        let segment = self.of(slot);
+        self.links.unlink(&mut self.lists[usize::from(segment)], slot, entries.weight(slot));
+        segment
+    }
+
+    /// Makes `slot`, wherever it is, the newest of `segment`.
+    #[inline]
+    pub(crate) fn move_to(&mut self, segment: u8, slot: Slot, entries: &impl Entries) {
+        self.remove(slot, entries);
+        self.push(segment, slot, entries);
+    }
+
+    #[cfg(test)]
+    pub(crate) fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        let audit_list = |(segment, list)| {
+            let slots = self.links.audit(list, |slot| entries.weight(slot));
+            assert!(slots.iter().all(|&slot| self.of(slot) == segment));
+            slots
+        };
+        (0..).zip(&self.lists).flat_map(audit_list).collect()
     }
 }

@@ -1,15 +1,33 @@
 //! Eviction policies, over slot numbers and hashes only: no keys, values, locks or clock.
 
 mod arc;
+mod arrivals;
 mod car;
 mod directory;
+mod dual;
+mod dual_strict;
 mod evictor;
 mod ghosts;
+mod handover;
+mod lfu;
+mod lirs;
 pub(crate) mod list;
+mod lru;
 mod name;
+mod queues;
+mod random;
+mod ranks;
+mod s3_fifo;
+mod sketch;
+#[cfg(test)]
+mod tests;
+mod tiny_lfu;
+mod two_queue;
 
 pub(crate) use arc::ArcPolicy;
 pub(crate) use car::CarPolicy;
+pub(crate) use dual::DualPolicy;
+pub(crate) use dual_strict::DualStrictPolicy;
 pub(crate) use evictor::Evictor;
 pub use name::{ParsePolicyError, Policy};
 
@@ -39,6 +57,19 @@ pub(crate) struct HitMode {
     /// Whether hits go through the promotion queue to [`Eviction::hit`]. If not, or if the queue
     /// is full, they wait on the entry for [`Entries::take_hits`].
     pub(crate) queued: bool,
+}
+
+/// For policies that count hits. A key hit more often than this between two writes is hot enough
+/// for the rest not to matter, and costs its readers no more writes.
+const COUNTED_HITS: HitMode = HitMode { limit: 15, queued: true };
+
+/// Scrambles a hash, one to one, so that hashes alike in some bits are not alike in any.
+#[inline]
+pub(crate) fn remix(hash: u32) -> u32 {
+    /// 2^32 over the golden ratio: odd, with its bits well spread.
+    const MULTIPLIER: u32 = 0x9e37_79b9;
+    let product = (hash ^ hash >> 16).wrapping_mul(MULTIPLIER);
+    product ^ product >> 16
 }
 
 /// How well an entry has done, in terms that any policy can use: 0 if it has not been reused,
@@ -73,6 +104,32 @@ pub(crate) trait Eviction {
 
     /// Takes in a slot that has a past: its weight changed, or it comes from another policy.
     fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries);
+
+    /// Says that all of a predecessor's entries have been adopted, coldest first.
+    fn finish_adopting(&mut self) {}
+
+    /// The slot that is roughly next to go. Removing it again and again gives the whole order.
+    fn coldest(&self) -> Option<Slot>;
+
+    /// The [coldest](Self::coldest) slot once the hits that missed the queue have been applied.
+    #[inline]
+    fn coldest_unhit(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        loop {
+            let slot = self.coldest()?;
+            match entries.take_hits(slot) {
+                0 => return Some(slot),
+                count => self.hit(slot, count, entries),
+            }
+        }
+    }
+
+    /// The hashes of keys that were here lately, oldest first, for a successor to learn.
+    fn history(&self) -> Vec<u32> {
+        Vec::new()
+    }
+
+    /// Takes over a predecessor's history, of keys that weigh about `weight` each.
+    fn learn(&mut self, _history: &[u32], _weight: u64) {}
 
     /// Asserts that the structure is sound, and returns every slot that it holds.
     #[cfg(test)]

@@ -19,16 +19,55 @@ pub enum Policy {
     /// `car`: ARC on two clocks, so that a hit only sets a bit (Bansal and Modha, 2004).
     #[default]
     Car,
+    /// `lru`: least recently used.
+    Lru,
+    /// `lfu`: least frequently used, oldest first among equals. Counts never fade.
+    Lfu,
+    /// `2q`: a FIFO for newcomers, and an LRU for keys that return (Johnson and Shasha, 1994).
+    TwoQueue,
+    /// `random`: any entry, with equal chance.
+    Random,
+    /// `s3-fifo`: a small FIFO that filters for a large one (Yang and others, 2023).
+    S3Fifo,
+    /// `tiny-lfu`: admits by estimated frequency (Einziger, Friedman and Manes, 2017).
+    TinyLfu,
+    /// `lirs`: keeps the keys that return soonest, and withstands loops (Jiang and Zhang, 2002).
+    Lirs,
+    /// `dual`: hianova's DualCache ranking, with a probation long enough for newcomers to be hit.
+    Dual,
+    /// `dual-strict`: hianova's DualCache rules, to the letter.
+    DualStrict,
 }
 
 impl Policy {
     /// Every policy.
-    pub const ALL: &'static [Policy] = &[Self::Arc, Self::Car];
+    pub const ALL: &'static [Policy] = &[
+        Self::Arc,
+        Self::Car,
+        Self::Lru,
+        Self::Lfu,
+        Self::TwoQueue,
+        Self::Random,
+        Self::S3Fifo,
+        Self::TinyLfu,
+        Self::Lirs,
+        Self::Dual,
+        Self::DualStrict,
+    ];
 
     fn name(self) -> &'static str {
         match self {
             Self::Arc => "arc",
             Self::Car => "car",
+            Self::Lru => "lru",
+            Self::Lfu => "lfu",
+            Self::TwoQueue => "2q",
+            Self::Random => "random",
+            Self::S3Fifo => "s3-fifo",
+            Self::TinyLfu => "tiny-lfu",
+            Self::Lirs => "lirs",
+            Self::Dual => "dual",
+            Self::DualStrict => "dual-strict",
         }
     }
 }

@@ -1,0 +1,89 @@
+//! The DualCache design (hianova), to the letter.
+
+use super::ranks::{DECAY_PERIOD, Ranks};
+use super::{COUNTED_HITS, Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+#[derive(Default)]
+pub(crate) struct DualStrictPolicy {
+    pub(crate) ranks: Ranks,
+    /// How far the membrane has moved from the middle.
+    drift: u64,
+    requests_since_decay: u64,
+}
+
+impl DualStrictPolicy {
+    /// The rank of the membrane in an array of `places`.
+    pub(crate) fn membrane(&self, places: u64) -> u64 {
+        (places / 2 + self.drift).min(places.saturating_sub(2).max(places / 2))
+    }
+
+    /// The rules' `c`: how many entries of the present mean weight the capacity holds.
+    fn places(&self, entries: &impl Entries) -> u64 {
+        let (len, weight) = (self.ranks.len() as u64, self.ranks.weight());
+        if len == weight {
+            return entries.capacity();
+        }
+        (u128::from(entries.capacity()) * u128::from(len) / u128::from(weight)) as u64
+    }
+
+    fn count_requests(&mut self, count: u8, places: u64) {
+        self.requests_since_decay += u64::from(count);
+        if self.requests_since_decay >= places.saturating_mul(DECAY_PERIOD) {
+            self.requests_since_decay = 0;
+            (0..self.ranks.len()).for_each(|rank| self.ranks.halve(rank));
+        }
+    }
+}
+
+impl Eviction for DualStrictPolicy {
+    fn hit_mode(&self) -> HitMode {
+        COUNTED_HITS
+    }
+
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        self.ranks.push(slot, 0, entries);
+        let (places, last) = (self.places(entries), self.ranks.len() - 1);
+        let membrane = self.membrane(places);
+        if membrane <= last as u64 {
+            self.ranks.swap(last, last.min(membrane as usize + 1));
+            if membrane + 2 < places && self.ranks.is_below_mean(membrane as usize) {
+                self.drift += 1;
+            }
+        }
+        self.count_requests(1, places);
+    }
+
+    fn hit(&mut self, slot: Slot, count: u8, entries: &mut impl Entries) {
+        let rank = self.ranks.count(slot, count);
+        self.ranks.climb(rank, count);
+        self.count_requests(count, self.places(entries));
+    }
+
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        let slot = self.coldest_unhit(entries)?;
+        self.ranks.remove(slot, entries);
+        Some(slot)
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        self.ranks.remove(slot, entries)
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        self.ranks.push(slot, heat, entries);
+    }
+
+    fn finish_adopting(&mut self) {
+        self.ranks.reverse();
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        self.ranks.order().last().map(|ranked| ranked.slot)
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.ranks.audit(entries)
+    }
+}

@@ -1,0 +1,122 @@
+//! Moving entries from one policy to another: all at once, or a few at a time while both serve.
+
+use super::{Entries, Eviction, Evictor, Heat, HitMode};
+use crate::column::{Slot, cell};
+
+/// Entries that cross with each insert: enough to finish within an eighth of a turnover.
+const CROSSINGS_PER_INSERT: usize = 8;
+
+/// Two policies that act as one. Entries cross coldest first, so the successor holds both the
+/// newcomers and the likeliest victims.
+pub(crate) struct Handover {
+    old: Evictor,
+    new: Evictor,
+    /// Whether the successor holds each slot. Past the end, it does not.
+    crossed: Vec<bool>,
+}
+
+impl Handover {
+    /// `weight` is that of a typical entry.
+    pub(super) fn new(old: Evictor, mut new: Evictor, weight: u64) -> Self {
+        new.learn(&old.history(), weight);
+        Self { old, new, crossed: Vec::new() }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.old.coldest().is_none()
+    }
+
+    /// Moves everything that is left, and returns the successor. Entries with hits waiting go last,
+    /// where the old policy would have put them.
+    pub(super) fn finish(mut self, entries: &mut impl Entries) -> Evictor {
+        let mut recently_hit = Vec::new();
+        while let Some(slot) = self.old.coldest() {
+            let heat = self.old.remove(slot, entries);
+            match entries.take_hits(slot) {
+                0 => self.new.adopt(slot, heat, entries),
+                hits => recently_hit.push((slot, heat.saturating_add(hits))),
+            }
+        }
+        for (slot, heat) in recently_hit {
+            self.new.adopt(slot, heat, entries);
+        }
+        self.new.finish_adopting();
+        self.new
+    }
+
+    fn has_crossed(&self, slot: Slot) -> bool {
+        self.crossed.get(slot as usize) == Some(&true)
+    }
+
+    fn cross(&mut self, slot: Slot, hits: u8, entries: &mut impl Entries) {
+        let heat = self.old.remove(slot, entries);
+        self.adopt(slot, heat.saturating_add(hits), entries);
+    }
+
+    fn cross_a_few(&mut self, entries: &mut impl Entries) {
+        for _ in 0..CROSSINGS_PER_INSERT {
+            let Some(slot) = self.old.coldest() else { return };
+            self.cross(slot, entries.take_hits(slot), entries);
+        }
+    }
+}
+
+impl Eviction for Handover {
+    fn hit_mode(&self) -> HitMode {
+        self.new.hit_mode()
+    }
+
+    #[cold]
+    fn prepare(&mut self, hash: u32, weight: u64, entries: &impl Entries) {
+        self.new.prepare(hash, weight, entries);
+    }
+
+    #[cold]
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        self.cross_a_few(entries);
+        *cell(&mut self.crossed, slot, || false) = true;
+        self.new.insert(slot, entries);
+    }
+
+    #[cold]
+    fn hit(&mut self, slot: Slot, count: u8, entries: &mut impl Entries) {
+        match self.has_crossed(slot) {
+            true => self.new.hit(slot, count, entries),
+            false => self.cross(slot, count, entries),
+        }
+    }
+
+    #[cold]
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        if self.new.coldest().is_none() {
+            self.cross_a_few(entries);
+        }
+        self.new.evict(entries)
+    }
+
+    #[cold]
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        match self.has_crossed(slot) {
+            true => self.new.remove(slot, entries),
+            false => self.old.remove(slot, entries),
+        }
+    }
+
+    #[cold]
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        *cell(&mut self.crossed, slot, || false) = true;
+        self.new.adopt(slot, heat, entries);
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        self.new.coldest().or_else(|| self.old.coldest())
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        let (old, new) = (self.old.audit(entries), self.new.audit(entries));
+        assert!(old.iter().all(|&slot| !self.has_crossed(slot)));
+        assert!(new.iter().all(|&slot| self.has_crossed(slot)));
+        [old, new].concat()
+    }
+}

@@ -1,0 +1,174 @@
+//! LIRS, the Low Inter-reference Recency Set (Jiang and Zhang, 2002), on a clock.
+//!
+//! A cold key turns hot if it returns sooner than the stalest hot entry has. The paper decides that
+//! with a stack that every hit reorders. Here a hit only counts on its entry. The hot set is a clock
+//! whose hand stamps each hit entry as it passes, so the first that it cannot pass is the bottom of
+//! the stack, and a key is "in the stack" if it was seen after that entry's stamp.
+//!
+//! Unlike the paper, an entry hit twice earns a second lap, a cold resident that is hit always
+//! turns hot, and the cold share tunes itself.
+
+use super::arrivals::{Arrivals, Stamp};
+use super::queues::{Item, Queues, Tier};
+use super::{Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+/// The least share of the capacity for cold entries, and where it starts: best for loops.
+const MIN_COLD: f64 = 0.02;
+/// The greatest share. More gains little on recency and costs on everything else.
+const MAX_COLD: f64 = 0.2;
+/// Entries by which the cold share grows when twice the share would have saved a miss.
+const GROWTH: f64 = 0.5;
+/// Entries by which it shrinks when a demoted entry turns out to be in use.
+const SHRINKAGE: f64 = 1.0;
+/// Arrivals remembered for each resident.
+const GHOSTS_PER_ENTRY: usize = 2;
+/// A hot item's note is its stamp. This bit, which stamps leave clear, marks a spare lap.
+const SPARE_LAP: u32 = 1;
+/// The note of a cold item that used to be hot.
+const DEMOTED: u32 = 1;
+
+pub(crate) struct LirsPolicy {
+    queues: Queues,
+    arrivals: Arrivals,
+    cold_fraction: f64,
+}
+
+impl Default for LirsPolicy {
+    fn default() -> Self {
+        Self { queues: Queues::default(), arrivals: Arrivals::default(), cold_fraction: MIN_COLD }
+    }
+}
+
+impl LirsPolicy {
+    #[inline]
+    fn cold_share(&self, entries: &impl Entries) -> u64 {
+        ((entries.capacity() as f64 * self.cold_fraction) as u64).max(1)
+    }
+
+    #[inline]
+    fn hot_share(&self, entries: &impl Entries) -> u64 {
+        entries.capacity().saturating_sub(self.cold_share(entries))
+    }
+
+    fn resize_cold(&mut self, by_entries: f64) {
+        let step = by_entries / (self.queues.len() + 1) as f64;
+        self.cold_fraction = (self.cold_fraction + step).clamp(MIN_COLD, MAX_COLD);
+    }
+
+    /// Moves the hand past `bottom`, the oldest hot item, if it has earned another lap.
+    #[inline(always)]
+    fn pass(&mut self, bottom: Item, entries: &mut impl Entries) -> bool {
+        let hits = u32::from(entries.take_hits(bottom.slot));
+        let laps = hits + (bottom.note & SPARE_LAP);
+        if laps > 0 {
+            let stamp = if hits > 0 { self.arrivals.now() } else { bottom.note & !SPARE_LAP };
+            self.queues.rotate(Tier::Hot, stamp | u32::from(laps > 1));
+        }
+        laps > 0
+    }
+
+    /// Whether some hot entry has gone unused since `seen`.
+    #[inline]
+    fn is_in_stack(&mut self, seen: Stamp, entries: &mut impl Entries) -> bool {
+        while let Some(bottom) = self.queues.oldest(Tier::Hot)
+            && self.arrivals.age(bottom.note & !SPARE_LAP) > self.arrivals.age(seen)
+        {
+            if !self.pass(bottom, entries) {
+                return true;
+            }
+        }
+        false
+    }
+
+    #[inline]
+    fn pop_stalest_hot(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        while self.pass(self.queues.oldest(Tier::Hot)?, entries) {}
+        self.queues.pop(Tier::Hot, entries).map(|item| item.slot)
+    }
+
+    /// Makes `slot` hot, and the stalest hot entries cold until the rest fit their share.
+    #[inline]
+    fn promote(&mut self, slot: Slot, spare_lap: bool, entries: &mut impl Entries) {
+        self.queues.push(Tier::Hot, slot, self.arrivals.now() | u32::from(spare_lap), entries);
+        let share = self.hot_share(entries);
+        while self.queues.weight(Tier::Hot) > share
+            && let Some(stalest) = self.pop_stalest_hot(entries)
+        {
+            self.queues.push(Tier::Cold, stalest, DEMOTED, entries);
+        }
+    }
+
+    /// Records a key's arrival, and returns whether it is back soon enough to be hot.
+    #[inline]
+    fn returns_in_time(&mut self, hash: u32, entries: &mut impl Entries) -> bool {
+        let room = GHOSTS_PER_ENTRY * self.queues.len();
+        let Some(seen) = self.arrivals.record(hash, room) else { return false };
+        if (self.arrivals.age(seen) as usize) < 2 * (self.queues.len_of(Tier::Cold) + 1) {
+            self.resize_cold(GROWTH);
+        }
+        self.is_in_stack(seen, entries)
+    }
+}
+
+impl Eviction for LirsPolicy {
+    fn hit_mode(&self) -> HitMode {
+        HitMode { limit: 2, queued: false }
+    }
+
+    #[inline]
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        let fits = self.queues.weight(Tier::Hot) + entries.weight(slot) <= self.hot_share(entries);
+        if fits || self.returns_in_time(entries.hash(slot), entries) {
+            self.promote(slot, false, entries);
+        } else {
+            self.queues.push(Tier::Cold, slot, 0, entries);
+        }
+    }
+
+    #[inline]
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        while let Some(item) = self.queues.pop(Tier::Cold, entries) {
+            if entries.take_hits(item.slot) == 0 {
+                return Some(item.slot);
+            }
+            if item.note == DEMOTED {
+                self.resize_cold(-SHRINKAGE);
+            }
+            self.promote(item.slot, false, entries);
+        }
+        self.pop_stalest_hot(entries)
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        match self.queues.remove(slot, entries) {
+            (Tier::Cold, _) => 0,
+            (Tier::Hot, note) => 1 + (note & SPARE_LAP) as Heat,
+        }
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        if heat == 0 && self.queues.weight(Tier::Cold) < self.cold_share(entries) {
+            self.queues.push(Tier::Cold, slot, 0, entries);
+        } else {
+            self.promote(slot, heat > 1, entries);
+        }
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        self.queues.coldest()
+    }
+
+    fn history(&self) -> Vec<u32> {
+        self.arrivals.latest(GHOSTS_PER_ENTRY * self.queues.len())
+    }
+
+    fn learn(&mut self, history: &[u32], _weight: u64) {
+        self.arrivals.record_all(history);
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.queues.audit(entries)
+    }
+}

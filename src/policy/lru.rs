@@ -1,0 +1,57 @@
+//! Least recently used.
+
+use super::list::{Links, List};
+use super::{Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+#[derive(Default)]
+pub(crate) struct LruPolicy {
+    /// The tag says whether the entry was ever hit, for the policy that may take over.
+    links: Links<bool>,
+    list: List,
+}
+
+impl Eviction for LruPolicy {
+    fn hit_mode(&self) -> HitMode {
+        HitMode { limit: 1, queued: true }
+    }
+
+    #[inline]
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        self.adopt(slot, 0, entries);
+    }
+
+    #[inline]
+    fn hit(&mut self, slot: Slot, count: u8, entries: &mut impl Entries) {
+        self.remove(slot, entries);
+        self.adopt(slot, count, entries);
+    }
+
+    #[inline]
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        let slot = self.coldest_unhit(entries)?;
+        self.remove(slot, entries);
+        Some(slot)
+    }
+
+    #[inline]
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        self.links.unlink(&mut self.list, slot, entries.weight(slot));
+        self.links.tag(slot).into()
+    }
+
+    #[inline]
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        self.links.push(&mut self.list, slot, entries.weight(slot), heat > 0);
+    }
+
+    #[inline]
+    fn coldest(&self) -> Option<Slot> {
+        self.list.oldest()
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.links.audit(&self.list, |slot| entries.weight(slot))
+    }
+}

@@ -1,0 +1,97 @@
+//! S3-FIFO (Yang, Zhang, Qiu, Yue and Rashmi, 2023): a small queue that filters out keys used only
+//! once, a main queue that reinserts what was hit, and ghosts of the small queue.
+//!
+//! Hits wait on the entry until it reaches the end of its queue.
+
+use super::arrivals::Arrivals;
+use super::queues::{Queues, Tier};
+use super::{Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+/// The small queue gets one part in this many of the capacity, as in the paper.
+const SMALL_PARTS: u64 = 10;
+/// A ghost lasts for this many arrivals per 100 entries. The paper's 100 is blind to any loop that
+/// is longer than the cache.
+const GHOST_SPAN_PERCENT: usize = 150;
+/// The most trips round the main queue that an entry can save up: the paper's two bits.
+const MAX_LAPS: u8 = 3;
+
+#[derive(Default)]
+pub(crate) struct S3FifoPolicy {
+    /// Cold is the small queue, hot the main one. Each item's note is the laps that it has saved.
+    queues: Queues,
+    arrivals: Arrivals,
+}
+
+impl S3FifoPolicy {
+    #[inline]
+    fn ghost_span(&self) -> usize {
+        self.queues.len() * GHOST_SPAN_PERCENT / 100
+    }
+}
+
+impl Eviction for S3FifoPolicy {
+    fn hit_mode(&self) -> HitMode {
+        HitMode { limit: MAX_LAPS, queued: false }
+    }
+
+    #[inline]
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        let span = self.ghost_span();
+        let seen = self.arrivals.record(entries.hash(slot), span + span / 3);
+        let is_ghost = seen.is_some_and(|seen| self.arrivals.age(seen) as usize <= span);
+        self.queues.push(if is_ghost { Tier::Hot } else { Tier::Cold }, slot, 0, entries);
+    }
+
+    #[inline]
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        loop {
+            let small_is_due = self.queues.weight(Tier::Cold) > entries.capacity() / SMALL_PARTS;
+            if small_is_due || self.queues.weight(Tier::Hot) == 0 {
+                let slot = self.queues.pop(Tier::Cold, entries)?.slot;
+                if entries.take_hits(slot) == 0 {
+                    return Some(slot);
+                }
+                self.queues.push(Tier::Hot, slot, 0, entries);
+            } else {
+                let item = self.queues.oldest(Tier::Hot)?;
+                let laps = item.note + u32::from(entries.take_hits(item.slot));
+                if laps == 0 {
+                    return self.queues.pop(Tier::Hot, entries).map(|item| item.slot);
+                }
+                self.queues.rotate(Tier::Hot, laps.min(MAX_LAPS.into()) - 1);
+            }
+        }
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        match self.queues.remove(slot, entries) {
+            (Tier::Cold, _) => 0,
+            (Tier::Hot, laps) => 1 + laps as Heat,
+        }
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        match heat.min(MAX_LAPS).checked_sub(1) {
+            None => self.queues.push(Tier::Cold, slot, 0, entries),
+            Some(laps) => self.queues.push(Tier::Hot, slot, laps.into(), entries),
+        }
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        self.queues.coldest()
+    }
+
+    fn history(&self) -> Vec<u32> {
+        self.arrivals.latest(self.ghost_span())
+    }
+
+    fn learn(&mut self, history: &[u32], _weight: u64) {
+        self.arrivals.record_all(history);
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.queues.audit(entries)
+    }
+}

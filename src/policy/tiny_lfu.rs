@@ -1,0 +1,155 @@
+//! W-TinyLFU (Einziger, Friedman and Manes, 2017): a window LRU, then a segmented LRU that admits
+//! the window's victim only if a frequency sketch rates it above its own.
+
+use super::list::Segments;
+use super::sketch::Sketch;
+use super::{COUNTED_HITS, Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+const WINDOW: u8 = 0;
+const PROBATION: u8 = 1;
+const PROTECTED: u8 = 2;
+/// The window gets one part in this many of the capacity. The paper's 1% suits fewer workloads.
+const WINDOW_PARTS: u64 = 5;
+/// Probation keeps at least one part in this many of the rest, as in the paper.
+const PROBATION_PARTS: u64 = 5;
+
+#[derive(Default)]
+pub(crate) struct TinyLfuPolicy {
+    segments: Segments<3>,
+    sketch: Sketch,
+    len: usize,
+    /// The weight of the announced key, for which the window must make room.
+    arriving: u64,
+}
+
+impl TinyLfuPolicy {
+    fn window_share(entries: &impl Entries) -> u64 {
+        (entries.capacity() / WINDOW_PARTS).max(1)
+    }
+
+    fn main_share(entries: &impl Entries) -> u64 {
+        entries.capacity().saturating_sub(Self::window_share(entries))
+    }
+
+    fn main_weight(&self) -> u64 {
+        self.segments.weight(PROBATION) + self.segments.weight(PROTECTED)
+    }
+
+    /// Moves what overflows the window into the main space, while that has room without a contest.
+    fn spill_window(&mut self, entries: &impl Entries) {
+        while self.segments.weight(WINDOW) > Self::window_share(entries)
+            && let Some(slot) = self.segments.oldest(WINDOW)
+            && self.main_weight() + entries.weight(slot) <= Self::main_share(entries)
+        {
+            self.segments.move_to(PROBATION, slot, entries);
+        }
+    }
+
+    fn spill_protected(&mut self, entries: &impl Entries) {
+        let main = Self::main_share(entries);
+        while self.segments.weight(PROTECTED) > main - main / PROBATION_PARTS
+            && let Some(slot) = self.segments.oldest(PROTECTED)
+        {
+            self.segments.move_to(PROBATION, slot, entries);
+        }
+    }
+
+    /// The oldest of the first of `segments` that has any, once waiting hits are applied.
+    fn oldest_unhit(&mut self, segments: &[u8], entries: &mut impl Entries) -> Option<Slot> {
+        loop {
+            let slot = segments.iter().find_map(|&segment| self.segments.oldest(segment))?;
+            match entries.take_hits(slot) {
+                0 => return Some(slot),
+                count => self.hit(slot, count, entries),
+            }
+        }
+    }
+}
+
+impl Eviction for TinyLfuPolicy {
+    fn hit_mode(&self) -> HitMode {
+        COUNTED_HITS
+    }
+
+    fn prepare(&mut self, _hash: u32, weight: u64, _entries: &impl Entries) {
+        self.arriving = weight;
+    }
+
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        self.arriving = 0;
+        self.len += 1;
+        self.sketch.add(entries.hash(slot), 1, self.len);
+        self.segments.push(WINDOW, slot, entries);
+        self.spill_window(entries);
+    }
+
+    fn hit(&mut self, slot: Slot, count: u8, entries: &mut impl Entries) {
+        self.sketch.add(entries.hash(slot), count, self.len);
+        let segment = if self.segments.of(slot) == WINDOW { WINDOW } else { PROTECTED };
+        self.segments.move_to(segment, slot, entries);
+        self.spill_protected(entries);
+    }
+
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        let window = self.segments.weight(WINDOW).saturating_add(self.arriving);
+        let contest = window > Self::window_share(entries) || self.main_weight() == 0;
+        let candidate = if contest { self.oldest_unhit(&[WINDOW], entries) } else { None };
+        let loser = match (candidate, self.oldest_unhit(&[PROBATION, PROTECTED], entries)) {
+            (Some(candidate), Some(victim)) => {
+                let frequency = |slot| self.sketch.estimate(entries.hash(slot));
+                if frequency(candidate) > frequency(victim) {
+                    self.segments.move_to(PROBATION, candidate, entries);
+                    victim
+                } else {
+                    candidate
+                }
+            }
+            (candidate, victim) => candidate.or(victim)?,
+        };
+        self.segments.remove(loser, entries);
+        self.len -= 1;
+        Some(loser)
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        self.len -= 1;
+        let protected = self.segments.remove(slot, entries) == PROTECTED;
+        self.sketch.estimate(entries.hash(slot)).saturating_sub(1).max(protected.into())
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        self.len += 1;
+        let hash = entries.hash(slot);
+        let uncounted = heat.saturating_add(1).saturating_sub(self.sketch.estimate(hash));
+        self.sketch.add(hash, uncounted, self.len);
+        let window_has_room = self.segments.weight(WINDOW) < Self::window_share(entries);
+        self.segments.push(
+            if window_has_room {
+                WINDOW
+            } else if heat == 0 {
+                PROBATION
+            } else {
+                PROTECTED
+            },
+            slot,
+            entries,
+        );
+        self.spill_protected(entries);
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        [PROBATION, WINDOW, PROTECTED].into_iter().find_map(|segment| self.segments.oldest(segment))
+    }
+
+    fn learn(&mut self, history: &[u32], _weight: u64) {
+        history.iter().for_each(|&hash| self.sketch.add(hash, 1, history.len()));
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        let slots = self.segments.audit(entries);
+        assert_eq!(slots.len(), self.len);
+        slots
+    }
+}

@@ -1,0 +1,86 @@
+//! The full 2Q (Johnson and Shasha, 1994): newcomers pass through a FIFO, and only a key that
+//! returns while its ghost lasts enters the main LRU.
+
+use super::ghosts::Ghosts;
+use super::list::Segments;
+use super::{Entries, Eviction, Heat, HitMode};
+use crate::column::Slot;
+
+/// The paper's A1in.
+const INCOMING: u8 = 0;
+/// The paper's Am.
+const MAIN: u8 = 1;
+/// The FIFO gets one part in this many of the capacity: the paper's Kin.
+const INCOMING_PARTS: u64 = 4;
+/// The ghosts stand for one part in this many of the capacity: the paper's Kout.
+const GHOST_PARTS: u64 = 2;
+
+#[derive(Default)]
+pub(crate) struct TwoQueuePolicy {
+    segments: Segments<2>,
+    ghosts: Ghosts,
+    /// Whether the announced key had a ghost.
+    returning: bool,
+}
+
+impl Eviction for TwoQueuePolicy {
+    fn hit_mode(&self) -> HitMode {
+        HitMode { limit: 1, queued: true }
+    }
+
+    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+        self.returning = self.ghosts.remove(hash).is_some();
+    }
+
+    fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
+        self.adopt(slot, self.returning.into(), entries);
+    }
+
+    fn hit(&mut self, slot: Slot, _count: u8, entries: &mut impl Entries) {
+        if self.segments.of(slot) == MAIN {
+            self.segments.move_to(MAIN, slot, entries);
+        }
+    }
+
+    fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        let incoming_is_due = self.segments.weight(INCOMING) > entries.capacity() / INCOMING_PARTS;
+        while let Some(slot) = self.segments.oldest(MAIN).filter(|_| !incoming_is_due) {
+            if entries.take_hits(slot) == 0 {
+                self.segments.remove(slot, entries);
+                return Some(slot);
+            }
+            self.segments.move_to(MAIN, slot, entries);
+        }
+        let slot = self.segments.oldest(INCOMING)?;
+        self.segments.remove(slot, entries);
+        self.ghosts.push(entries.hash(slot), entries.weight(slot));
+        while self.ghosts.weight() > entries.capacity() / GHOST_PARTS && self.ghosts.drop_oldest() {
+        }
+        Some(slot)
+    }
+
+    fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
+        Heat::from(self.segments.remove(slot, entries) == MAIN)
+    }
+
+    fn adopt(&mut self, slot: Slot, heat: Heat, entries: &mut impl Entries) {
+        self.segments.push(if heat == 0 { INCOMING } else { MAIN }, slot, entries);
+    }
+
+    fn coldest(&self) -> Option<Slot> {
+        self.segments.oldest(INCOMING).or(self.segments.oldest(MAIN))
+    }
+
+    fn history(&self) -> Vec<u32> {
+        self.ghosts.hashes().collect()
+    }
+
+    fn learn(&mut self, history: &[u32], weight: u64) {
+        history.iter().for_each(|&hash| self.ghosts.push(hash, weight));
+    }
+
+    #[cfg(test)]
+    fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
+        self.segments.audit(entries)
+    }
+}
