@@ -1,0 +1,84 @@
+//! The default hasher, and how one hash serves to pick a shard and to find an entry in it.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
+
+/// The default hasher: fast, and randomly keyed for each cache. Its output differs between runs
+/// and between builds.
+#[derive(Clone, Default)]
+pub struct RandomState(ahash::RandomState);
+
+impl BuildHasher for RandomState {
+    type Hasher = KeyedHasher;
+
+    #[inline]
+    fn build_hasher(&self) -> KeyedHasher {
+        KeyedHasher(self.0.build_hasher())
+    }
+}
+
+impl fmt::Debug for RandomState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RandomState").finish_non_exhaustive()
+    }
+}
+
+/// The hasher that [`RandomState`] builds.
+pub struct KeyedHasher(ahash::AHasher);
+
+macro_rules! forward_writes {
+    ($($method:ident($input:ty)),*) => {$(
+        #[inline]
+        fn $method(&mut self, input: $input) {
+            self.0.$method(input);
+        }
+    )*};
+}
+
+impl Hasher for KeyedHasher {
+    forward_writes!(
+        write(&[u8]),
+        write_u8(u8),
+        write_u16(u16),
+        write_u32(u32),
+        write_u64(u64),
+        write_u128(u128),
+        write_usize(usize)
+    );
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0.finish()
+    }
+}
+
+/// 2^64 over the golden ratio: multiplying by it carries every input bit into the high bits.
+const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// A key's hash. One half picks the shard, and the other is all that the shard sees.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyHash(u64);
+
+impl KeyHash {
+    /// Spreads the hasher's output, which for an identity hasher is all in the low bits.
+    #[inline]
+    pub(crate) fn of<Q: Hash + ?Sized>(key: &Q, hasher: &impl BuildHasher) -> Self {
+        Self(hasher.hash_one(key).wrapping_mul(SPREAD))
+    }
+
+    #[inline]
+    pub(crate) fn shard(self, shards: usize) -> usize {
+        ((u64::from(self.0 as u32) * shards as u64) >> 32) as usize
+    }
+
+    #[inline]
+    pub(crate) fn local(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+}
+
+/// Repeats a local hash for hashbrown, which reads both the lowest and the highest bits of 64.
+#[inline]
+pub(crate) fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}

@@ -1,0 +1,123 @@
+//! Stand-ins for the primitives that loom cannot see into, with the same methods.
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+
+pub(crate) use loom::sync::RwLockWriteGuard;
+pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use loom::sync::{MutexGuard, RwLockReadGuard};
+pub(crate) use loom::thread;
+
+/// loom's macro takes no `const` block.
+macro_rules! model_thread_local {
+    ($(#[$doc:meta])* static $name:ident: $kind:ty = const { $value:expr };) => {
+        loom::thread_local!($(#[$doc])* static $name: $kind = $value);
+    };
+}
+pub(crate) use model_thread_local as thread_local;
+
+#[derive(Default)]
+pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(loom::sync::Mutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap()
+    }
+}
+
+pub(crate) struct RwLock<T>(loom::sync::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(loom::sync::RwLock::new(value))
+    }
+
+    pub(crate) fn read(&self) -> RwLockReadGuard<'_, T> {
+        self.0.read().unwrap()
+    }
+
+    pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap()
+    }
+}
+
+/// Promises no more than arc-swap does: a load acquires, a store releases, and loads do not
+/// order each other. An atomic names the current value among all that were ever stored.
+pub(crate) struct ArcSwapOption<T> {
+    current: AtomicU32,
+    stored: std::sync::Mutex<Vec<Option<Arc<T>>>>,
+}
+
+impl<T> ArcSwapOption<T> {
+    pub(crate) fn empty() -> Self {
+        Self { current: AtomicU32::new(0), stored: std::sync::Mutex::new(vec![None]) }
+    }
+
+    pub(crate) fn load(&self) -> Option<Arc<T>> {
+        let current = self.current.load(super::Ordering::Acquire);
+        self.stored.lock().unwrap()[current as usize].clone()
+    }
+
+    pub(crate) fn load_full(&self) -> Option<Arc<T>> {
+        self.load()
+    }
+
+    pub(crate) fn store(&self, value: Option<Arc<T>>) {
+        let mut stored = self.stored.lock().unwrap();
+        let index = stored.len() as u32;
+        stored.push(value);
+        drop(stored);
+        self.current.store(index, super::Ordering::Release);
+    }
+}
+
+pub(crate) struct ConcurrentMap<K, V>(Mutex<HashMap<K, V>>);
+
+impl<K: Hash + Eq, V: Default> ConcurrentMap<K, V> {
+    pub(crate) fn new() -> Self {
+        Self(Mutex::new(HashMap::new()))
+    }
+
+    pub(crate) fn read<Q, R>(&self, key: &Q, read: impl FnOnce(&V) -> R) -> Option<R>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        self.0.lock().get(key).map(read)
+    }
+
+    pub(crate) fn edit(&self, key: K, edit: impl FnOnce(&mut V) -> bool) {
+        let mut map = self.0.lock();
+        let mut value = map.remove(&key).unwrap_or_default();
+        if edit(&mut value) {
+            map.insert(key, value);
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.lock().len()
+    }
+
+    pub(crate) fn shrink_to_fit(&self) {
+        self.0.lock().shrink_to_fit();
+    }
+}
+
+/// Runs each task on a thread of its own.
+pub(crate) struct Runtime;
+
+impl Runtime {
+    pub(crate) fn current() -> Option<Self> {
+        Some(Self)
+    }
+
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        thread::spawn(|| loom::future::block_on(task));
+    }
+}
