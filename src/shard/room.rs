@@ -1,0 +1,106 @@
+//! A shard's dealings with the [`Budget`](super::Budget): making room, and giving it up.
+
+use super::{RemovalCause, Writer};
+
+/// A shard evicts its own entries unless a neighbour has more by over one part in this many.
+/// Hashing alone spreads counts about that far in small shards.
+const IMBALANCE: usize = 4;
+/// A shard gives up at most one part in this many of its entries before another has its turn.
+const SHED_FRACTION: usize = 16;
+
+impl<K, V> Writer<'_, K, V> {
+    /// Borrows, evicts or runs into debt until `weight`, which is within the capacity, fits.
+    #[inline]
+    pub(super) fn make_room(&mut self, weight: u64) {
+        let mut evicted = false;
+        loop {
+            let state = &mut *self.state;
+            let held = state.store.weight();
+            if weight <= state.max_capacity.saturating_sub(held) {
+                let needed = held + weight;
+                if needed > state.granted {
+                    state.granted +=
+                        self.commons.budget.borrow(needed - state.granted, state.max_capacity);
+                }
+                if needed <= state.granted || self.go_into_debt() {
+                    if !evicted {
+                        self.plan_for_at_least(needed);
+                    }
+                    return;
+                }
+            }
+            // A shard that has to evict is as large as it will get.
+            let size = self.state.granted.max(weight);
+            self.state.store.set_capacity(size);
+            evicted = self.evict();
+        }
+    }
+
+    fn plan_for_at_least(&mut self, weight: u64) {
+        let share = self.state.max_capacity / self.commons.budget.shards() as u64;
+        self.state.store.set_capacity(share.max(weight));
+    }
+
+    /// Returns whether the shard has so few entries that another should give up the room.
+    #[inline]
+    fn go_into_debt(&mut self) -> bool {
+        let (state, budget) = (&mut *self.state, &self.commons.budget);
+        state.neighbour =
+            if state.neighbour + 1 < budget.shards() { state.neighbour + 1 } else { 0 };
+        let len = state.store.len();
+        let starved = state.store.weight() == 0
+            || (state.neighbour != self.shard.index
+                && budget.len_of(state.neighbour) > len + len / IMBALANCE + 1);
+        if starved {
+            self.after.more().debtor = Some(self.shard.index);
+        }
+        starved
+    }
+
+    #[inline]
+    fn evict(&mut self) -> bool {
+        let Some(victim) = self.state.store.choose_victim() else { return false };
+        self.release(victim, RemovalCause::Size);
+        true
+    }
+
+    /// Borrows what it can toward the shard's debt, and returns what is still owed.
+    pub(crate) fn pay_debt(&mut self) -> u64 {
+        // Only a resize leaves one shard with more than the whole capacity.
+        while self.state.store.weight() > self.state.max_capacity && self.evict() {}
+        let state = &mut *self.state;
+        let owed = state.store.weight().saturating_sub(state.granted);
+        if owed == 0 {
+            return 0;
+        }
+        let paid = self.commons.budget.borrow(owed, state.max_capacity);
+        state.granted += paid;
+        owed - paid
+    }
+
+    /// Evicts toward returning `wanted` to the budget, and returns how many entries went.
+    pub(crate) fn shed(&mut self, wanted: u64) -> usize {
+        let (len, goal) = (self.state.store.len(), self.state.granted.saturating_sub(wanted));
+        let floor = len - len.div_ceil(SHED_FRACTION);
+        self.apply_promotions();
+        self.reclaim_some();
+        while self.state.store.weight() > goal && self.state.store.len() > floor && self.evict() {}
+        len - self.state.store.len()
+    }
+
+    pub(crate) fn set_max_capacity(&mut self, max_capacity: u64) {
+        self.state.max_capacity = max_capacity;
+        self.plan_for_at_least(0);
+    }
+
+    /// Returns the room that this write freed.
+    #[inline]
+    pub(super) fn balance_books(&mut self) {
+        let held = self.state.store.weight();
+        if self.state.granted > held {
+            self.commons.budget.repay(self.state.granted - held);
+            self.state.granted = held;
+        }
+        self.commons.budget.report_len(self.shard.index, self.state.store.len());
+    }
+}
