@@ -1,8 +1,92 @@
 //! A concurrent, sharded, in-process cache with an async loader.
+//!
+//! ```
+//! use tidecache::Cache;
+//!
+//! # async fn query_name(id: u64) -> String { format!("user {id}") }
+//! # futures::executor::block_on(async {
+//! let names: Cache<u64, String> = Cache::new(10_000);
+//!
+//! // However many tasks ask at once, one of them runs the query and all share its result.
+//! let name = names.get_with(7, query_name(7)).await;
+//!
+//! // After the row changes. A query that is still running will not store the old one.
+//! names.invalidate(&7);
+//! # assert_eq!(name, "user 7");
+//! # });
+//! ```
+//!
+//! Every read clones the value, so put a large one in an `Arc`. Only calls that wait for a load are
+//! async, and they run on any executor. The cache has no threads of its own.
+//!
+//! # Finding your way
+//!
+//! | To | Use |
+//! |---|---|
+//! | load on a miss | [`Cache::get_with`], [`Cache::try_get_with`], [`Cache::optionally_get_with`], and their `_by_ref` and `_blocking` twins |
+//! | bound by bytes | [`CacheBuilder::weigher`] |
+//! | expire | [`CacheBuilder::time_to_live`], [`time_to_idle`](CacheBuilder::time_to_idle), [`expire_after`](CacheBuilder::expire_after), [`jitter`](CacheBuilder::jitter), [`Cache::insert_with_ttl`] |
+//! | refresh ahead, serve stale on error, load in batches | `LoadingCache`, from `CacheBuilder::loader` |
+//! | read without a lock | [`CacheBuilder::mirrored`], [`Cache::reader`] |
+//! | update atomically | [`Cache::compute`] |
+//! | invalidate related entries | [`Cache::invalidate_tag`], [`Cache::retain`] |
+//! | watch it work | [`CacheBuilder::eviction_listener`], [`Cache::stats`], [`Cache::entry_info`] |
+//! | choose what is evicted | [`Policy`] |
+//! | test code that depends on time | [`ManualClock`] |
+//!
+//! # What holds under concurrency
+//!
+//! - **One load a key at a time**, whatever the entry point. If its leader is cancelled or panics,
+//!   a waiter takes over. Errors are shared and not cached.
+//! - **A write beats a load.** Once `insert`, `invalidate`, `invalidate_all` or `retain` returns,
+//!   no load that began before it stores its result, and no later caller receives that result.
+//! - **Reads are never stale.** Operations on one key are linearizable, through the mirror too. A
+//!   cache may forget a value, but never returns one that was replaced, removed or has expired.
+//! - **Capacity is exact.** With no write in progress the total weight is within it, and `n` keys
+//!   fit in a capacity of `n`, whatever the number of shards.
+//!
+//! # Your code and the cache's locks
+//!
+//! Loaders, weighers, `expire_after`, taggers, listeners, wakers, `compute`'s closure and the
+//! `Drop` of keys and values run outside every lock, and may use the cache.
+//!
+//! `Hash`, `Eq` and `Clone` of keys and values, `retain`'s predicate and a [`Clock`] may run under a
+//! shard's lock, and must not use the cache.
+//!
+//! A panic in any of them reaches the caller, and leaves the cache consistent and usable.
+//!
+//! # Features
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `tokio` | yes | `LoadingCache`, `TokioClock`, `CacheBuilder::reclaim_every` |
+//! | `metrics` | no | `Cache::export_metrics`, for the `metrics` crate |
+//! | `tracing` | no | a debug span named `load`, with target `tidecache`, around each load |
 
 #![forbid(unsafe_code)]
 
+mod cache;
+mod clock;
 mod column;
+mod hash;
+#[cfg(feature = "tokio")]
+mod loading;
 mod policy;
+mod shard;
+mod store;
+mod sync;
 
+pub use cache::{Cache, CacheBuilder, Computed, EntryOptions, Op, Reader, Stats};
+#[cfg(feature = "tokio")]
+pub use clock::TokioClock;
+pub use clock::{Clock, ManualClock};
+pub use hash::RandomState;
+/// How a borrowed key is compared with a stored one. Whatever a key [`Borrow`](std::borrow::Borrow)s
+/// as has it already.
+#[doc(no_inline)]
+pub use hashbrown::Equivalent;
+#[cfg(feature = "tokio")]
+pub use loading::{LoadError, LoadingCache, LoadingCacheBuilder};
 pub use policy::{ParsePolicyError, Policy};
+pub use shard::{EntryInfo, RemovalCause};
+pub use store::cores::{ArcCore, CarCore};

@@ -1,0 +1,210 @@
+//! [`Cache`]: hash once, pick a shard, and run user callbacks after the unlock.
+
+mod builder;
+mod compute;
+#[cfg(feature = "metrics")]
+mod export;
+pub(crate) mod flight;
+mod get_with;
+mod iter;
+mod load;
+mod reader;
+mod sequel;
+pub(crate) mod stats;
+pub(crate) mod terms;
+#[cfg(feature = "tokio")]
+mod timer;
+mod write;
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+
+pub use builder::CacheBuilder;
+pub use compute::{Computed, Op};
+use hashbrown::Equivalent;
+pub use reader::Reader;
+use sequel::Listener;
+pub use stats::Stats;
+use stats::Tally;
+use terms::Appraiser;
+pub use terms::EntryOptions;
+
+use crate::hash::{KeyHash, RandomState};
+use crate::shard::{Commons, EntryInfo, Shard};
+use crate::sync::{Arc, Mutex, Ordering, hint};
+
+/// A concurrent cache. Clones are cheap, and share their contents.
+///
+/// The [crate documentation](crate) is the guide, and says what holds under concurrency.
+///
+/// ```
+/// use tidecache::Cache;
+///
+/// let cache: Cache<String, u32> = Cache::new(10_000);
+/// let writer = cache.clone();
+/// std::thread::spawn(move || writer.insert("answer".to_owned(), 42)).join().unwrap();
+/// assert_eq!(cache.get("answer"), Some(42));
+/// ```
+pub struct Cache<K, V, S = RandomState> {
+    pub(crate) inner: Arc<Inner<K, V, S>>,
+}
+
+pub(crate) struct Inner<K, V, S> {
+    pub(crate) shards: Box<[Shard<K, V>]>,
+    pub(crate) commons: Commons,
+    hasher: S,
+    appraiser: Appraiser<K, V>,
+    listener: Option<Listener<K, V>>,
+    pub(crate) tally: Option<Tally>,
+    max_capacity: hint::AtomicU64,
+    /// Held while a new capacity goes round the shards.
+    resizing: Mutex<()>,
+    #[cfg(feature = "tokio")]
+    timer: std::sync::OnceLock<timer::Timer>,
+}
+
+impl<K, V, S: BuildHasher> Inner<K, V, S> {
+    /// The key's shard, and its hash there.
+    #[inline]
+    pub(crate) fn locate<Q: Hash + ?Sized>(&self, key: &Q) -> (&Shard<K, V>, u32) {
+        let hash = KeyHash::of(key, &self.hasher);
+        (&self.shards[hash.shard(self.shards.len())], hash.local())
+    }
+}
+
+impl<K, V> Cache<K, V>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// A cache of up to `max_capacity` entries. It allocates as it fills.
+    ///
+    /// ```
+    /// let cache = tidecache::Cache::new(2);
+    /// for n in 0..10 {
+    ///     cache.insert(n, n * n);
+    /// }
+    /// assert_eq!(cache.len(), 2);
+    /// ```
+    pub fn new(max_capacity: u64) -> Self {
+        Self::builder().max_capacity(max_capacity).build()
+    }
+
+    /// Starts a cache with more settings: see [`CacheBuilder`].
+    pub fn builder() -> CacheBuilder<K, V> {
+        CacheBuilder::default()
+    }
+}
+
+impl<K, V, S> Cache<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Returns a clone of the key's value, and counts a hit. It never waits for a load.
+    ///
+    /// ```
+    /// let cache = tidecache::Cache::new(100);
+    /// cache.insert("tide".to_owned(), 4);
+    /// assert_eq!(cache.get("tide"), Some(4));
+    /// assert_eq!(cache.get("ebb"), None);
+    /// ```
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let inner = &*self.inner;
+        let (shard, hash) = inner.locate(key);
+        let value = shard.get(&inner.commons, hash, key, || ());
+        inner.count_lookup(value.is_some());
+        value
+    }
+
+    /// Returns a clone of the key's value, unseen by the policy, the idle deadline and the
+    /// statistics.
+    pub fn peek<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let (shard, hash) = self.inner.locate(key);
+        shard.peek(&self.inner.commons, hash, key, V::clone)
+    }
+
+    /// Whether the key has a value. Like [`peek`](Self::peek), it leaves no trace.
+    pub fn contains_key<Q>(&self, key: &Q) -> bool
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let (shard, hash) = self.inner.locate(key);
+        shard.peek(&self.inner.commons, hash, key, |_| ()).is_some()
+    }
+
+    /// The age, weight and deadline of the key's entry. Like [`peek`](Self::peek), it leaves no
+    /// trace.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tidecache::{Cache, ManualClock};
+    ///
+    /// let clock = ManualClock::new();
+    /// let cache = Cache::builder().clock(clock.clone()).build();
+    /// cache.insert_with_ttl(1, "one", Duration::from_secs(30));
+    /// clock.advance(Duration::from_secs(10));
+    /// let info = cache.entry_info(&1).unwrap();
+    /// assert_eq!(info.age, Some(Duration::from_secs(10)));
+    /// assert_eq!(info.expires_in, Some(Duration::from_secs(20)));
+    /// ```
+    pub fn entry_info<Q>(&self, key: &Q) -> Option<EntryInfo>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let (shard, hash) = self.inner.locate(key);
+        shard.entry_info(&self.inner.commons, hash, key)
+    }
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    /// The number of entries, exact when no write is in progress. An expired entry counts until it
+    /// is reclaimed, which [`run_pending_tasks`](Self::run_pending_tasks) does at once.
+    pub fn len(&self) -> usize {
+        self.inner.commons.budget.total_len()
+    }
+
+    /// Whether [`len`](Self::len) is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The total weight of the entries that [`len`](Self::len) counts.
+    pub fn weighted_size(&self) -> u64 {
+        self.inner.commons.budget.lent()
+    }
+
+    /// The most entries that the cache holds or, with a weigher, the most weight.
+    pub fn max_capacity(&self) -> u64 {
+        self.inner.max_capacity.load(Ordering::Relaxed)
+    }
+}
+
+impl<K, V, S> Clone for Cache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone() }
+    }
+}
+
+/// Shows sizes, never keys or values.
+impl<K, V, S> fmt::Debug for Cache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("len", &self.len())
+            .field("weighted_size", &self.weighted_size())
+            .field("max_capacity", &self.max_capacity())
+            .finish_non_exhaustive()
+    }
+}
+
+// A panic in user code leaves the cache consistent.
+impl<K, V, S> std::panic::UnwindSafe for Cache<K, V, S> {}
+impl<K, V, S> std::panic::RefUnwindSafe for Cache<K, V, S> {}

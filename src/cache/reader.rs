@@ -1,0 +1,103 @@
+//! A handle that keeps its own hold on the mirror.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+
+use hashbrown::Equivalent;
+
+use super::Cache;
+use super::stats::PrivateCount;
+use crate::hash::{KeyHash, RandomState};
+use crate::shard::{Pinned, Shard};
+
+/// The fastest way to read a [mirrored](crate::CacheBuilder::mirrored) cache: one for each thread
+/// or task, from [`Cache::reader`].
+///
+/// A hit in the mirror takes no lock, does no atomic read-modify-write and clones nothing. Any
+/// other read, and every read of a cache without a mirror, takes the lock and clones the value.
+/// Like any read, it never returns a value that was replaced or removed before it began.
+///
+/// An idle reader keeps at most one snapshot a shard alive, and the last value that it cloned.
+pub struct Reader<K, V, S = RandomState> {
+    cache: Cache<K, V, S>,
+    pinned: Box<[Pinned<K, V>]>,
+    cloned: Option<V>,
+    hits: Option<PrivateCount>,
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    /// A [`Reader`] of this cache.
+    ///
+    /// ```
+    /// let cache = tidecache::Cache::builder().max_capacity(100).mirrored().build();
+    /// let mut reader = cache.reader();
+    /// cache.insert(1, "one".to_owned());
+    /// assert_eq!(reader.get(&1).map(String::as_str), Some("one"));
+    /// cache.invalidate(&1);
+    /// assert_eq!(reader.get(&1), None);
+    /// ```
+    pub fn reader(&self) -> Reader<K, V, S> {
+        Reader {
+            cache: self.clone(),
+            pinned: self.inner.shards.iter().map(|_| None).collect(),
+            cloned: None,
+            hits: self.inner.tally.as_ref().map(|tally| tally.private_hits()),
+        }
+    }
+}
+
+impl<K, V, S> Reader<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Returns the key's value, and counts a hit.
+    #[inline]
+    pub fn get<Q>(&mut self, key: &Q) -> Option<&V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        let inner = &*self.cache.inner;
+        let hash = KeyHash::of(key, &inner.hasher);
+        let index = hash.shard(inner.shards.len());
+        let shard = &inner.shards[index];
+        if let hit @ Some(_) =
+            shard.get_pinned(&mut self.pinned[index], &inner.commons, hash.local(), key)
+        {
+            if let Some(hits) = &self.hits {
+                hits.increment();
+            }
+            return hit;
+        }
+        self.cloned = self.cache.get_locked(shard, hash.local(), key);
+        self.cloned.as_ref()
+    }
+}
+
+impl<K, V: Clone, S> Cache<K, V, S> {
+    #[inline(never)]
+    fn get_locked<Q: Equivalent<K> + ?Sized>(
+        &self,
+        shard: &Shard<K, V>,
+        hash: u32,
+        key: &Q,
+    ) -> Option<V> {
+        let value = shard.get_locked(&self.inner.commons, hash, key, || ());
+        self.inner.count_lookup(value.is_some());
+        value
+    }
+}
+
+/// Another reader of the same cache.
+impl<K, V, S> Clone for Reader<K, V, S> {
+    fn clone(&self) -> Self {
+        self.cache.reader()
+    }
+}
+
+impl<K, V, S> fmt::Debug for Reader<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reader").field("cache", &self.cache).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,58 @@
+//! Why a [`LoadingCache`](super::LoadingCache) has no value to give.
+
+use std::error::Error;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A load that gave no answer. Everyone who waited for it gets a clone, and it is not cached.
+#[derive(Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LoadError<E> {
+    /// The loader returned this error.
+    Failed(Arc<E>),
+    /// The load outlasted this [`load_timeout`](super::LoadingCacheBuilder::load_timeout).
+    TimedOut(Duration),
+    /// The loader, or a callback that was given its value, panicked with this message.
+    Panicked(Arc<str>),
+    /// A load was needed, and the caller is not inside a tokio runtime.
+    NoRuntime,
+    /// The runtime shut down before the load finished.
+    RuntimeShutdown,
+}
+
+impl<E> Clone for LoadError<E> {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Failed(error) => Self::Failed(error.clone()),
+            Self::TimedOut(timeout) => Self::TimedOut(*timeout),
+            Self::Panicked(message) => Self::Panicked(message.clone()),
+            Self::NoRuntime => Self::NoRuntime,
+            Self::RuntimeShutdown => Self::RuntimeShutdown,
+        }
+    }
+}
+
+impl<E: fmt::Display> fmt::Display for LoadError<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Failed(error) => write!(f, "the loader failed: {error}"),
+            Self::TimedOut(timeout) => write!(f, "the load timed out after {timeout:?}"),
+            Self::Panicked(message) => write!(f, "the load panicked: {message}"),
+            Self::NoRuntime => f.write_str("a LoadingCache can load only inside a tokio runtime"),
+            Self::RuntimeShutdown => {
+                f.write_str("the tokio runtime shut down before the load finished")
+            }
+        }
+    }
+}
+
+/// The loader's error is part of the message and not a source, so that `E` can be anything that
+/// prints, such as a `String` or a boxed error.
+impl<E: fmt::Debug + fmt::Display> Error for LoadError<E> {}
+
+/// What waiters are served in place of a value.
+pub(super) enum Miss<E> {
+    NotFound,
+    Error(LoadError<E>),
+}
