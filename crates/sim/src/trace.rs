@@ -1,10 +1,14 @@
 //! A trace in memory, and the numbering of its keys.
 
+use std::collections::HashMap;
+
 use ahash::RandomState;
-use hashbrown::HashTable;
 
 use crate::error::{Error, Result};
 use crate::limits::{MAX_DISTINCT_KEYS, MAX_REQUESTS};
+
+/// Requests numbered together. In a tight loop, the waits for a large table's memory overlap.
+const BATCH_REQUESTS: usize = 1024;
 
 /// A sequence of requests. It is never empty.
 #[derive(Clone, Debug)]
@@ -37,44 +41,33 @@ impl Trace {
     }
 }
 
+/// Stands for a key: a number itself, or 96 randomly keyed bits of a text's hash, so that long keys
+/// cost no memory. At the limit on keys, two share one in fewer than one trace in 10^12.
+type Fingerprint = [u32; 3];
+
 /// Collects requests. One trace has either numbers or texts for keys.
 #[derive(Default)]
 pub(crate) struct TraceBuilder {
     keys: Vec<u32>,
     sizes: Vec<u64>,
-    hasher: RandomState,
-    /// Each distinct key's number, beside the key itself or the hash of its text.
-    numbers: HashTable<(u64, u32)>,
-    /// The distinct texts end to end, so that a key costs no allocation.
-    texts: Vec<u8>,
-    text_ends: Vec<usize>,
+    text_hashers: [RandomState; 2],
+    numbers: HashMap<Fingerprint, u32, RandomState>,
+    /// Requests that await their key's number.
+    batch: Vec<Fingerprint>,
 }
 
 impl TraceBuilder {
     pub(crate) fn push_number(&mut self, key: u64, size: Option<u64>) -> Result<()> {
-        let known = self.numbers.find(self.hasher.hash_one(key), |entry| entry.0 == key);
-        let number = match known {
-            Some(&(_, number)) => number,
-            None => self.add_key(key)?,
-        };
-        self.push(number, size)
+        self.push(key, 0, size)
     }
 
     pub(crate) fn push_text(&mut self, key: &[u8], size: Option<u64>) -> Result<()> {
-        let digest = self.hasher.hash_one(key);
-        let is_key = |entry: &(u64, u32)| entry.0 == digest && self.text(entry.1) == key;
-        let number = match self.numbers.find(self.hasher.hash_one(digest), is_key) {
-            Some(&(_, number)) => number,
-            None => {
-                self.texts.extend_from_slice(key);
-                self.text_ends.push(self.texts.len());
-                self.add_key(digest)?
-            }
-        };
-        self.push(number, size)
+        let [first, second] = self.text_hashers.each_ref().map(|hasher| hasher.hash_one(key));
+        self.push(first, second as u32, size)
     }
 
-    pub(crate) fn finish(self, description: impl Into<String>) -> Result<Trace> {
+    pub(crate) fn finish(mut self, description: impl Into<String>) -> Result<Trace> {
+        self.number_batch()?;
         let Self { keys, sizes, numbers, .. } = self;
         if keys.is_empty() {
             return Err(no_requests());
@@ -82,27 +75,22 @@ impl TraceBuilder {
         Ok(Trace { keys, sizes, distinct_keys: numbers.len(), description: description.into() })
     }
 
-    fn text(&self, number: u32) -> &[u8] {
-        let number = number as usize;
-        let start = number.checked_sub(1).map_or(0, |previous| self.text_ends[previous]);
-        &self.texts[start..self.text_ends[number]]
-    }
-
-    fn add_key(&mut self, key: u64) -> Result<u32> {
-        if self.numbers.len() == MAX_DISTINCT_KEYS {
-            return Err(Error::new(format!("over the limit of {MAX_DISTINCT_KEYS} distinct keys")));
-        }
-        let number = self.numbers.len() as u32;
-        let hash = |entry: &(u64, u32)| self.hasher.hash_one(entry.0);
-        self.numbers.insert_unique(hash(&(key, number)), (key, number), hash);
-        Ok(number)
-    }
-
-    fn push(&mut self, number: u32, size: Option<u64>) -> Result<()> {
-        check_request_count(self.keys.len() + 1)?;
-        self.keys.push(number);
+    fn push(&mut self, low_bits: u64, high_bits: u32, size: Option<u64>) -> Result<()> {
+        self.batch.push([low_bits as u32, (low_bits >> 32) as u32, high_bits]);
         // The cache counts weight 0 as 1.
         self.sizes.extend(size.map(|size| size.max(1)));
+        if self.batch.len() == BATCH_REQUESTS { self.number_batch() } else { Ok(()) }
+    }
+
+    fn number_batch(&mut self) -> Result<()> {
+        check_request_count(self.keys.len() + self.batch.len())?;
+        self.keys.extend(self.batch.drain(..).map(|fingerprint| {
+            let unused = self.numbers.len() as u32;
+            *self.numbers.entry(fingerprint).or_insert(unused)
+        }));
+        if self.numbers.len() > MAX_DISTINCT_KEYS {
+            return Err(Error::new(format!("over the limit of {MAX_DISTINCT_KEYS} distinct keys")));
+        }
         Ok(())
     }
 }

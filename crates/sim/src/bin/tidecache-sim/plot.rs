@@ -1,0 +1,155 @@
+//! Hit ratio against capacity, as SVG.
+
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use plotters::coord::Shift;
+use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint, Ranged};
+use plotters::element::DashedPathElement;
+use plotters::prelude::*;
+
+use crate::capacity::{abbreviated, grouped};
+use crate::report::{Outcome, Report};
+use crate::simulate::Subject;
+
+/// Width and height in pixels: the width of a README, with room to tell a dozen lines apart.
+const SIZE: (u32, u32) = (960, 600);
+/// Pixels to the right of the chart for the legend, so that it hides no line.
+const LEGEND_WIDTH: u32 = 190;
+/// Pixels above the legend's first row, which is level with the top of the chart.
+const LEGEND_TOP: i32 = 62;
+/// Pixels for a row of the legend, and for the sample of line in it.
+const LEGEND_STEP: i32 = 24;
+/// The most labels on the capacity axis that stay apart.
+const CAPACITY_LABELS: f64 = 14.0;
+/// Characters of the source's name that fit in the title.
+const TITLE_CHARS: usize = 45;
+const FONT: &str = "sans-serif";
+/// Okabe and Ito's colours, which colour-blind readers can tell apart, less the faint yellow.
+/// Dashes tell apart the policies that share one.
+const COLOURS: [RGBColor; 6] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+];
+
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Pixel = (i32, i32);
+
+pub fn write(report: &Report, path: &Path) -> Result<()> {
+    let mut svg = String::new();
+    draw(report, &SVGBackend::with_string(&mut svg, SIZE).into_drawing_area())?;
+    std::fs::write(path, svg)
+        .with_context(|| format!("cannot write the plot to {}", path.display()))
+}
+
+fn draw(report: &Report, canvas: &Area<'_>) -> Result<()> {
+    canvas.fill(&WHITE)?;
+    let (left, _) = canvas.split_horizontally(SIZE.0 - LEGEND_WIDTH);
+    let source: String = report.source.chars().take(TITLE_CHARS).collect();
+    let mut chart = ChartBuilder::on(&left)
+        .caption(format!("{source}: {} requests", grouped(report.requests, ',')), (FONT, 22))
+        .margin(20)
+        .x_label_area_size(50)
+        .y_label_area_size(55)
+        .build_cartesian_2d(CapacityAxis(report.capacities()), ratio_range(report))?;
+    chart
+        .configure_mesh()
+        .max_light_lines(0)
+        .bold_line_style(BLACK.mix(0.1))
+        .label_style((FONT, 16))
+        .x_desc(format!("Capacity in {} (log scale)", report.capacity_unit()))
+        .y_desc("Hit ratio in percent")
+        .x_label_formatter(&|&capacity| abbreviated(capacity))
+        .y_label_formatter(&|ratio| format!("{ratio:.0}"))
+        .draw()?;
+    let place = |outcome: &Outcome| chart.backend_coord(&(outcome.capacity, outcome.hit_ratio));
+
+    // The legend runs from best to worst, like the lines.
+    let mut ranked: Vec<_> = report.series().enumerate().collect();
+    ranked.sort_by_key(|(_, series)| series.iter().map(|outcome| outcome.misses).sum::<u64>());
+    let legend_row =
+        |row: usize| ((SIZE.0 - LEGEND_WIDTH) as i32, LEGEND_TOP + row as i32 * LEGEND_STEP);
+    let label = |text: &str, (x, y): Pixel| {
+        canvas.draw(&Text::new(text.to_owned(), (x + LEGEND_STEP + 14, y - 6), (FONT, 16)))
+    };
+    for (row, &(index, series)) in ranked.iter().enumerate().rev() {
+        let subject = series[0].policy;
+        let (colour, lap) = match subject {
+            Subject::Optimal => (BLACK, 0),
+            Subject::Policy(_) => (COLOURS[index % COLOURS.len()], index / COLOURS.len()),
+        };
+        let points: Vec<_> = series.iter().map(place).collect();
+        let (x, y) = legend_row(row);
+        draw_line(canvas, points.clone(), colour, lap)?;
+        draw_line(canvas, vec![(x, y), (x + LEGEND_STEP + 6, y)], colour, lap)?;
+        for point in points {
+            canvas.draw(&Circle::new(point, 3, colour.filled()))?;
+        }
+        let note = if report.weighted && subject == Subject::Optimal { " (bound)" } else { "" };
+        label(&format!("{subject}{note}"), (x, y))?;
+    }
+    if let Some(recommendation) = &report.recommendation {
+        let (x, y) = legend_row(ranked.len() + 1);
+        for centre in [place(&recommendation.outcome), (x + LEGEND_STEP / 2 + 3, y)] {
+            canvas.draw(&Circle::new(centre, 8, BLACK.stroke_width(2)))?;
+        }
+        label("recommended", (x, y))?;
+    }
+    Ok(canvas.present()?)
+}
+
+/// Solid on the first lap of the colours, then dashed, then dotted.
+fn draw_line(canvas: &Area<'_>, points: Vec<Pixel>, colour: RGBColor, lap: usize) -> Result<()> {
+    let style = colour.stroke_width(2);
+    match lap {
+        0 => canvas.draw(&PathElement::new(points, style))?,
+        1 => canvas.draw(&DashedPathElement::new(points, 8, 4, style))?,
+        _ => canvas.draw(&DashedPathElement::new(points, 2, 3, style))?,
+    }
+    Ok(())
+}
+
+/// The whole tens of percent that hold every result.
+fn ratio_range(report: &Report) -> Range<f64> {
+    let tens = || report.results.iter().map(|outcome| outcome.hit_ratio / 10.0);
+    let low = tens().fold(9.0, f64::min).floor();
+    let high = tens().fold(low + 1.0, f64::max).ceil();
+    low * 10.0..high * 10.0
+}
+
+/// A logarithmic axis labelled at the capacities tried, which ascend.
+struct CapacityAxis(Vec<u64>);
+
+impl CapacityAxis {
+    /// From 0 at the first capacity to 1 at the last. A lone capacity is in the middle.
+    fn share(&self, capacity: u64) -> f64 {
+        let Range { start, end } = self.range();
+        let span = (end as f64 / start as f64).ln();
+        if span > 0.0 { (capacity as f64 / start as f64).ln() / span } else { 0.5 }
+    }
+}
+
+impl Ranged for CapacityAxis {
+    type FormatOption = DefaultFormatting;
+    type ValueType = u64;
+
+    fn map(&self, &capacity: &u64, (left, right): Pixel) -> i32 {
+        left + (self.share(capacity) * f64::from(right - left)).round() as i32
+    }
+
+    fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<u64> {
+        let mut labelled = self.0.clone();
+        labelled
+            .dedup_by(|next, kept| (self.share(*next) - self.share(*kept)) * CAPACITY_LABELS < 1.0);
+        labelled
+    }
+
+    fn range(&self) -> Range<u64> {
+        self.0[0]..self.0[self.0.len() - 1]
+    }
+}
