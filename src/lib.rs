@@ -76,7 +76,7 @@ mod shard;
 mod store;
 mod sync;
 
-pub use cache::{Cache, CacheBuilder, Computed, EntryOptions, Op, Reader, Stats};
+pub use cache::{Cache, CacheBuilder, Computed, DualCache, EntryOptions, Op, Reader, Stats};
 #[cfg(feature = "tokio")]
 pub use clock::TokioClock;
 pub use clock::{Clock, ManualClock};

@@ -2,6 +2,7 @@
 
 mod builder;
 mod compute;
+mod dual;
 #[cfg(feature = "metrics")]
 mod export;
 pub(crate) mod flight;
@@ -21,6 +22,7 @@ use std::hash::{BuildHasher, Hash};
 
 pub use builder::CacheBuilder;
 pub use compute::{Computed, Op};
+pub use dual::DualCache;
 use hashbrown::Equivalent;
 pub use reader::Reader;
 use sequel::Listener;

@@ -26,9 +26,9 @@ mod two_queue;
 
 pub(crate) use arc::ArcPolicy;
 pub(crate) use car::CarPolicy;
+pub(crate) use directory::Side;
 pub(crate) use dual::DualPolicy;
 pub(crate) use dual_strict::DualStrictPolicy;
-pub(crate) use directory::Side;
 pub(crate) use evictor::Evictor;
 pub use name::{ParsePolicyError, Policy};
 
