@@ -65,6 +65,7 @@
 
 #![forbid(unsafe_code)]
 
+mod adaptive;
 mod cache;
 mod clock;
 mod column;
@@ -76,6 +77,7 @@ mod shard;
 mod store;
 mod sync;
 
+pub use adaptive::{AdaptiveOptions, ArmReport, Bandit, Migration, PolicyReport, ThompsonSampling};
 pub use cache::{Cache, CacheBuilder, Computed, DualCache, EntryOptions, Op, Reader, Stats};
 #[cfg(feature = "tokio")]
 pub use clock::TokioClock;
@@ -89,4 +91,4 @@ pub use hashbrown::Equivalent;
 pub use loading::{LoadError, LoadingCache, LoadingCacheBuilder};
 pub use policy::{ParsePolicyError, Policy};
 pub use shard::{EntryInfo, RemovalCause};
-pub use store::cores::{ArcCore, CarCore};
+pub use store::cores::{ArcCore, CarCore, DualCore};

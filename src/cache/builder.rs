@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use super::sequel::Listener;
 use super::stats::Tally;
+use super::switching::Switchboard;
 use super::terms::{Appraiser, collect_tags};
 use super::{Cache, Inner};
+use crate::adaptive::{AdaptiveOptions, Sampler};
 use crate::clock::{Clock, Timekeeper, nanos};
 use crate::hash::RandomState;
 use crate::policy::Policy;
@@ -44,6 +46,7 @@ const DEFAULT_SHARDS: std::ops::RangeInclusive<usize> = 8..=64;
 pub struct CacheBuilder<K, V> {
     max_capacity: u64,
     policy: Policy,
+    adaptive: AdaptiveOptions,
     shards: Option<usize>,
     mirror: Option<CopyEntry<K, V>>,
     appraiser: Appraiser<K, V>,
@@ -60,6 +63,7 @@ impl<K, V> Default for CacheBuilder<K, V> {
         Self {
             max_capacity: u64::MAX,
             policy: Policy::default(),
+            adaptive: AdaptiveOptions::default(),
             shards: None,
             mirror: None,
             appraiser: Appraiser::new(),
@@ -87,6 +91,13 @@ where
     /// How a full cache chooses what to evict.
     pub fn policy(self, policy: Policy) -> Self {
         Self { policy, ..self }
+    }
+
+    /// Chooses [`Policy::Adaptive`] with these settings. If they
+    /// [only observe](AdaptiveOptions::observe_only), the [`policy`](Self::policy) stays as it is.
+    pub fn adaptive(self, options: AdaptiveOptions) -> Self {
+        let policy = if options.only_observes() { self.policy } else { Policy::Adaptive };
+        Self { policy, adaptive: options, ..self }
     }
 
     /// The number of independently locked parts. They share one capacity, so this does not change
@@ -304,11 +315,14 @@ where
         S: BuildHasher + Send + Sync + 'static,
     {
         let count = self.shards.unwrap_or_else(|| default_shards(self.max_capacity));
-        let shard = |index| Shard::new(index, count, self.max_capacity, self.policy, self.mirror);
+        let sampler = Sampler::new();
+        let (switchboard, active) = Switchboard::new(self.policy, self.adaptive, &sampler);
+        let shard = |index| Shard::new(index, count, self.max_capacity, active, self.mirror);
         let inner = Arc::new(Inner {
             shards: (0..count).map(shard).collect(),
             commons: Commons {
                 budget: Budget::new(count),
+                sampler,
                 clock: self.clock.map_or_else(Timekeeper::system, Timekeeper::Custom),
                 time_rules: self.time_rules,
                 timed: self.time_rules.need_clock() || self.appraiser.sets_lifetimes(),
@@ -320,6 +334,7 @@ where
             tally: self.record_stats.then(|| Tally::new(cores())),
             max_capacity: self.max_capacity.into(),
             resizing: Mutex::new(()),
+            switchboard,
             #[cfg(feature = "tokio")]
             timer: OnceLock::new(),
         });

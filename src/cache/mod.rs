@@ -12,6 +12,7 @@ mod load;
 mod reader;
 mod sequel;
 pub(crate) mod stats;
+mod switching;
 pub(crate) mod terms;
 #[cfg(feature = "tokio")]
 mod timer;
@@ -28,6 +29,7 @@ pub use reader::Reader;
 use sequel::Listener;
 pub use stats::Stats;
 use stats::Tally;
+use switching::Switchboard;
 use terms::Appraiser;
 pub use terms::EntryOptions;
 
@@ -61,6 +63,7 @@ pub(crate) struct Inner<K, V, S> {
     max_capacity: hint::AtomicU64,
     /// Held while a new capacity goes round the shards.
     resizing: Mutex<()>,
+    switchboard: Box<Switchboard>,
     #[cfg(feature = "tokio")]
     timer: std::sync::OnceLock<timer::Timer>,
 }

@@ -106,7 +106,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         if let Some(debtor) = debtor {
             attempt!(self.settle(debtor));
         }
-        let More { removals, wakers, litter, .. } =
+        let More { removals, wakers, litter, tune, written, .. } =
             self.after.more.take().map(|more| *more).unwrap_or_default();
         for waker in wakers {
             attempt!(waker.wake());
@@ -116,6 +116,9 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         }
         for litter in litter {
             attempt!(drop(litter));
+        }
+        if tune {
+            attempt!(self.cache.tune(written));
         }
         if let Some(panic) = first_panic.filter(|_| !std::thread::panicking()) {
             resume_unwind(panic);

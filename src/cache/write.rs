@@ -252,5 +252,6 @@ impl<K, V, S> Inner<K, V, S> {
     pub(super) fn run_pending_tasks(&self) {
         let mut draft = Snapshot::new();
         self.write_all(|writer| writer.run_pending_tasks(&mut draft));
+        self.tune(None);
     }
 }

@@ -62,18 +62,14 @@ impl Evictor {
             Policy::Lirs => Self::Lirs(LirsPolicy::default()),
             Policy::Dual => Self::Dual(DualPolicy::default()),
             Policy::DualStrict => Self::DualStrict(DualStrictPolicy::default()),
+            Policy::Adaptive => unreachable!("an adaptive cache serves with one of its arms"),
         }
     }
 
-    /// Starts moving the entries, which weigh about `weight` each, to an empty successor.
-    pub(crate) fn begin_handover(
-        &mut self,
-        successor: Self,
-        weight: u64,
-        entries: &mut impl Entries,
-    ) {
+    /// Starts moving the entries to an empty successor.
+    pub(crate) fn begin_handover(&mut self, successor: Self, entries: &mut impl Entries) {
         self.finish_handover(entries);
-        *self = Self::Handover(Box::new(Handover::new(self.take(), successor, weight)));
+        *self = Self::Handover(Box::new(Handover::new(self.take(), successor)));
     }
 
     /// Moves whatever entries a handover has left.

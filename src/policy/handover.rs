@@ -16,9 +16,7 @@ pub(crate) struct Handover {
 }
 
 impl Handover {
-    /// `weight` is that of a typical entry.
-    pub(super) fn new(old: Evictor, mut new: Evictor, weight: u64) -> Self {
-        new.learn(&old.history(), weight);
+    pub(super) fn new(old: Evictor, new: Evictor) -> Self {
         Self { old, new, crossed: Vec::new() }
     }
 

@@ -31,6 +31,7 @@ pub(crate) use dual::DualPolicy;
 pub(crate) use dual_strict::DualStrictPolicy;
 pub(crate) use evictor::Evictor;
 pub use name::{ParsePolicyError, Policy};
+pub(crate) use ranks::Ranks;
 
 use crate::column::Slot;
 

@@ -37,6 +37,9 @@ pub enum Policy {
     Dual,
     /// `dual-strict`: hianova's DualCache rules, to the letter.
     DualStrict,
+    /// `adaptive`: tries other policies on a sample of the keys, and serves with whichever misses
+    /// least. [`AdaptiveOptions`](crate::AdaptiveOptions) has its settings.
+    Adaptive,
 }
 
 impl Policy {
@@ -53,7 +56,12 @@ impl Policy {
         Self::Lirs,
         Self::Dual,
         Self::DualStrict,
+        Self::Adaptive,
     ];
+
+    /// Every policy but the last, which chooses among them.
+    #[cfg(test)]
+    pub(crate) const FIXED: &'static [Policy] = Self::ALL.split_at(Self::ALL.len() - 1).0;
 
     fn name(self) -> &'static str {
         match self {
@@ -68,6 +76,7 @@ impl Policy {
             Self::Lirs => "lirs",
             Self::Dual => "dual",
             Self::DualStrict => "dual-strict",
+            Self::Adaptive => "adaptive",
         }
     }
 }

@@ -29,6 +29,15 @@ impl Ranks {
     }
 
     #[inline]
+    pub(crate) fn rank_of(&self, slot: Slot) -> usize {
+        self.ranks[slot as usize] as usize
+    }
+
+    pub(crate) fn counter_sum(&self) -> u64 {
+        self.counter_sum
+    }
+
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.order.len()
     }
@@ -59,7 +68,7 @@ impl Ranks {
     /// Adds `hits` to the counter of `slot`, and returns its rank.
     #[inline]
     pub(super) fn count(&mut self, slot: Slot, hits: u8) -> usize {
-        let rank = self.ranks[slot as usize] as usize;
+        let rank = self.rank_of(slot);
         self.set_counter(rank, self.order[rank].counter.saturating_add(hits.into()));
         rank
     }

@@ -95,7 +95,9 @@ impl Table {
     }
 
     fn switch(&mut self, policy: Policy) {
-        self.policy.begin_handover(Evictor::new(policy, self.cells.capacity), 1, &mut self.cells);
+        let mut successor = Evictor::new(policy, self.cells.capacity);
+        successor.learn(&self.policy.history(), 1);
+        self.policy.begin_handover(successor, &mut self.cells);
     }
 
     fn audit(&self) {
@@ -110,7 +112,7 @@ impl Table {
 fn every_policy_stays_sound_under_any_mix_of_calls() {
     let sizes =
         [(1, 1), (3, 1), (30, 1), (100, 20), (u64::MAX, u64::MAX / 8), (u64::MAX, u64::MAX)];
-    for (seed, &policy) in (0..).zip(Policy::ALL) {
+    for (seed, &policy) in (0..).zip(Policy::FIXED) {
         for (round, (capacity, heaviest)) in (0..).zip(sizes.repeat(3)) {
             let mut rng = fastrand::Rng::with_seed(seed * 100 + round);
             let mut table = Table::new(policy, capacity);
@@ -132,7 +134,7 @@ fn every_policy_stays_sound_under_any_mix_of_calls() {
                         table.make_room(0);
                         table.cells.capacity = capacity;
                     }
-                    25..29 if round >= 12 => table.switch(*rng.choice(Policy::ALL).unwrap()),
+                    25..29 if round >= 12 => table.switch(*rng.choice(Policy::FIXED).unwrap()),
                     29 => table.policy.finish_handover(&mut table.cells),
                     _ => table.request(slot, weight),
                 }
@@ -146,7 +148,7 @@ fn every_policy_stays_sound_under_any_mix_of_calls() {
 fn a_hit_that_missed_the_queue_still_saves_its_entry() {
     // 2Q ignores hits on newcomers, and random all hits.
     let heeds_hits = |policy: &&Policy| !matches!(policy, Policy::TwoQueue | Policy::Random);
-    for &policy in Policy::ALL.iter().filter(heeds_hits) {
+    for &policy in Policy::FIXED.iter().filter(heeds_hits) {
         let filled = || {
             let mut table = Table::new(policy, 20);
             table.request_all(0..25);

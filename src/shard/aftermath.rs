@@ -55,6 +55,10 @@ pub(crate) struct More<K, V> {
     pub(crate) litter: Vec<Litter<K, V>>,
     /// The shard that took more than it was granted.
     pub(crate) debtor: Option<usize>,
+    /// Whether the sampler called for the tuner.
+    pub(crate) tune: bool,
+    /// The hash of the key that was stored.
+    pub(crate) written: Option<u32>,
 }
 
 impl<K, V> Aftermath<K, V> {
@@ -88,6 +92,13 @@ impl<K, V> Aftermath<K, V> {
 
 impl<K, V> Default for More<K, V> {
     fn default() -> Self {
-        Self { removals: Vec::new(), wakers: Vec::new(), litter: Vec::new(), debtor: None }
+        Self {
+            removals: Vec::new(),
+            wakers: Vec::new(),
+            litter: Vec::new(),
+            debtor: None,
+            tune: false,
+            written: None,
+        }
     }
 }

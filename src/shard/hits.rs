@@ -60,8 +60,15 @@ impl HitLog {
         }
     }
 
+    /// For the holder of the shard's write lock. A reader that still follows the old mode leaves
+    /// at worst a count that is too high, or a slot in a queue that is no longer read.
+    pub(super) fn set_mode(&self, mode: HitMode) {
+        self.limit.store(mode.limit, Ordering::Relaxed);
+        self.queued.store(mode.queued, Ordering::Relaxed);
+    }
+
     #[inline]
-    pub(super) fn record(&self, counter: &AtomicU8, slot: Slot, _hash: u32) {
+    pub(super) fn record(&self, counter: &AtomicU8, slot: Slot) {
         let hits = counter.load(Ordering::Relaxed);
         if hits < self.limit.load(Ordering::Relaxed) {
             counter.store(hits + 1, Ordering::Relaxed);

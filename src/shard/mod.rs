@@ -15,6 +15,7 @@ mod read;
 #[cfg(feature = "tokio")]
 mod reloads;
 mod room;
+mod switching;
 mod tags;
 mod watches;
 mod write;
@@ -39,6 +40,7 @@ pub(crate) use tags::{Tag, TagIndex, Tags};
 pub(crate) use watches::Observed;
 pub(crate) use write::{Terms, Writer};
 
+use crate::adaptive::Sampler;
 use crate::clock::Timekeeper;
 use crate::column::Slot;
 use crate::policy::{Eviction, Evictor, Policy};
@@ -48,6 +50,7 @@ use crate::sync::RwLock;
 /// What the shards of one cache share.
 pub(crate) struct Commons {
     pub(crate) budget: Budget,
+    pub(crate) sampler: Sampler,
     pub(crate) clock: Timekeeper,
     pub(crate) time_rules: TimeRules,
     /// Whether some rule of the cache's own needs the time of every write.

@@ -61,7 +61,8 @@ impl<K, V> Shard<K, V> {
         if entry.timed && !admits_read(&state.store, commons, slot, entry, on_due) {
             return None;
         }
-        self.hits.record(&entry.hits, slot, hash);
+        self.hits.record(&entry.hits, slot);
+        commons.sampler.note_hit(hash);
         let value = entry.value.clone();
         if let Some(mirror) = &self.mirror
             && mirror.earn(state.store.len())

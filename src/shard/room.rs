@@ -33,6 +33,7 @@ impl<K, V> Writer<'_, K, V> {
             let size = self.state.granted.max(weight);
             self.state.store.set_capacity(size);
             evicted = self.evict();
+            self.sample_eviction();
         }
     }
 

@@ -81,7 +81,8 @@ impl<K, V> Writer<'_, K, V> {
     {
         let entry = self.state.store.entry(slot);
         self.state.store.note_read(slot, self.now);
-        self.shard.hits.record(&entry.hits, slot, entry.hash);
+        self.shard.hits.record(&entry.hits, slot);
+        self.commons.sampler.note_hit(entry.hash);
         entry.value.clone()
     }
 
@@ -135,6 +136,7 @@ impl<K, V> Writer<'_, K, V> {
                 self.state.store.insert(hash, key, value, weight)
             }
         };
+        self.sample_write(hash, weight);
         self.state.store.start_lifetime(slot, self.now, time_to_live, rules);
         if let Some(tags) = tags {
             self.tag(slot, tags);
@@ -167,7 +169,7 @@ impl<K, V> Writer<'_, K, V> {
             self.state.store.reweigh(slot, weight, heat);
         }
         let entry = self.state.store.entry(slot);
-        self.shard.hits.record(&entry.hits, slot, entry.hash);
+        self.shard.hits.record(&entry.hits, slot);
     }
 
     /// Removes the key. Its value, if it has one, is the first removal.
@@ -175,11 +177,14 @@ impl<K, V> Writer<'_, K, V> {
         self.supersede(hash, key);
         if let Some(slot) = self.find(hash, key) {
             self.remove_slot(slot, RemovalCause::Explicit);
+        } else {
+            self.commons.sampler.note_removal(hash);
         }
         self.reclaim_some();
     }
 
     pub(super) fn remove_slot(&mut self, slot: Slot, cause: RemovalCause) {
+        self.commons.sampler.note_removal(self.state.store.entry(slot).hash);
         self.state.store.disown(slot);
         self.release(slot, cause);
     }
@@ -226,6 +231,7 @@ impl<K, V> Writer<'_, K, V> {
     /// `draft` is for the mirror's copies, and must outlive the lock.
     pub(crate) fn run_pending_tasks(&mut self, draft: &mut Snapshot<K, V>) {
         self.apply_promotions();
+        self.finish_migration();
         for slot in self.state.store.all_expired(self.now) {
             self.remove_slot(slot, RemovalCause::Expired);
         }

@@ -6,6 +6,7 @@
 pub(crate) mod cores;
 mod index;
 mod lifetimes;
+mod migrate;
 mod slots;
 mod snapshot;
 mod wheel;

@@ -1,9 +1,11 @@
 //! Single-threaded caches with one policy each, which show the policy's workings.
 
+mod dual;
 mod two_sided;
 
 use std::hash::Hash;
 
+pub use dual::DualCore;
 use hashbrown::Equivalent;
 pub use two_sided::{ArcCore, CarCore};
 

@@ -1,0 +1,215 @@
+//! The settings of adaptive selection.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::Bandit;
+use crate::policy::Policy;
+
+/// The default arms: one for loops and frequency, one for steady popularity, one for pure recency.
+const DEFAULT_ARMS: &[Policy] = &[Policy::Lirs, Policy::S3Fifo, Policy::Lru];
+/// Entries in a shadow by default: enough to rank policies, and few enough to stay in a CPU cache.
+const DEFAULT_SAMPLE_SIZE: usize = 1_000;
+
+/// How entries get from one policy to the next.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Migration {
+    /// The new policy starts empty. The listener hears of each entry, with the cause
+    /// [`Size`](crate::RemovalCause::Size).
+    Cold,
+    /// Every entry crosses at once, in one pass over each shard, with its place in the order and
+    /// what is known of its hits. So do the ghosts of evicted keys.
+    #[default]
+    Warm,
+    /// As `Warm`, but entries cross as the policy hears of their hits, and a few with each insert.
+    /// The rest follow at the next epoch, switch or
+    /// [`run_pending_tasks`](crate::Cache::run_pending_tasks).
+    Gradual,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Epoch {
+    /// Half as many requests as the cache has entries.
+    Default,
+    Requests(u64),
+    Time(Duration),
+}
+
+/// Everything but the bandit.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(super) arms: std::borrow::Cow<'static, [Policy]>,
+    pub(super) epoch: Epoch,
+    pub(super) sample_size: usize,
+    pub(super) switch_before_full: bool,
+    pub(super) migration: Migration,
+    pub(super) observe_only: bool,
+    pub(super) seed: Option<u64>,
+}
+
+/// Settings for [`Policy::Adaptive`], given to [`CacheBuilder::adaptive`](crate::CacheBuilder::adaptive).
+///
+/// One policy serves the cache. Each candidate, or *arm*, also runs as a *shadow*: a small cache of
+/// hashes, fed with the requests for a sample of the keys. After each *epoch* a [`Bandit`] looks at
+/// the shadows' hits and misses and names the policy for the next. Writers do this work in passing;
+/// there is no thread.
+///
+/// Shadows rest while nothing is being evicted. With the default epoch and bandit they also rest
+/// for most of the time once the choice has settled, and wake when the hit ratio moves.
+///
+/// ```
+/// use tidecache::{AdaptiveOptions, Cache, Migration, Policy};
+///
+/// let options = AdaptiveOptions::new().arms([Policy::Lru, Policy::Lirs]).migration(Migration::Gradual);
+/// let cache = Cache::builder().max_capacity(100).adaptive(options).build();
+/// assert_eq!(cache.active_policy(), Policy::Lru);
+///
+/// // LRU never hits on a loop that is longer than the cache.
+/// for key in (0..150).cycle().take(3_000) {
+///     cache.get_with_blocking(key, || "looped");
+/// }
+/// assert_eq!(cache.active_policy(), Policy::Lirs);
+/// ```
+#[must_use]
+pub struct AdaptiveOptions {
+    pub(super) settings: Settings,
+    pub(super) bandit: Option<Box<dyn Bandit>>,
+}
+
+impl Default for AdaptiveOptions {
+    fn default() -> Self {
+        let settings = Settings {
+            arms: DEFAULT_ARMS.into(),
+            epoch: Epoch::Default,
+            sample_size: DEFAULT_SAMPLE_SIZE,
+            switch_before_full: false,
+            migration: Migration::default(),
+            observe_only: false,
+            seed: None,
+        };
+        Self { settings, bandit: None }
+    }
+}
+
+impl AdaptiveOptions {
+    /// The default settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The policies to choose among; the first serves to begin with. Repeats are ignored. The
+    /// default is `lirs`, `s3-fifo` and `lru`.
+    ///
+    /// # Panics
+    ///
+    /// If there is none, or one is [`Policy::Adaptive`].
+    #[track_caller]
+    pub fn arms(mut self, arms: impl IntoIterator<Item = Policy>) -> Self {
+        let mut distinct = Vec::new();
+        for arm in arms {
+            assert!(
+                arm != Policy::Adaptive,
+                "tidecache: arms includes adaptive: choose among the other policies"
+            );
+            if !distinct.contains(&arm) {
+                distinct.push(arm);
+            }
+        }
+        assert!(
+            !distinct.is_empty(),
+            "tidecache: arms is empty: name at least one policy, or leave it unset"
+        );
+        self.settings.arms = distinct.into();
+        self
+    }
+
+    /// Ends an epoch after about this many requests, as estimated from the sample. The default is
+    /// half the number of entries.
+    ///
+    /// # Panics
+    ///
+    /// If `requests` is zero.
+    #[track_caller]
+    pub fn epoch_requests(mut self, requests: u64) -> Self {
+        assert!(
+            requests > 0,
+            "tidecache: epoch_requests is 0: choose at least 1, or leave it unset"
+        );
+        self.settings.epoch = Epoch::Requests(requests);
+        self
+    }
+
+    /// Ends an epoch at the first write of a sampled key after this long on the cache's clock.
+    ///
+    /// # Panics
+    ///
+    /// If `duration` is zero.
+    #[track_caller]
+    pub fn epoch_duration(mut self, duration: Duration) -> Self {
+        assert!(
+            !duration.is_zero(),
+            "tidecache: epoch_duration is zero: choose a longer one, or leave it unset"
+        );
+        self.settings.epoch = Epoch::Time(duration);
+        self
+    }
+
+    /// About how many entries each shadow holds. A cache with fewer is shadowed in full. The
+    /// default is 1,000; more ranks the arms more surely, and costs more time and memory.
+    ///
+    /// # Panics
+    ///
+    /// If `entries` is zero.
+    #[track_caller]
+    pub fn sample_size(mut self, entries: usize) -> Self {
+        assert!(entries > 0, "tidecache: sample_size is 0: choose at least 1, or leave it unset");
+        self.settings.sample_size = entries;
+        self
+    }
+
+    /// Whether shadows and epochs run even while nothing is being evicted. They do not by default,
+    /// since all policies then hit alike.
+    pub fn switch_before_full(mut self, allowed: bool) -> Self {
+        self.settings.switch_before_full = allowed;
+        self
+    }
+
+    /// How entries get to the next policy, here and in [`set_policy`](crate::Cache::set_policy).
+    /// The default is [`Migration::Warm`].
+    pub fn migration(mut self, migration: Migration) -> Self {
+        self.settings.migration = migration;
+        self
+    }
+
+    /// Whether to run the shadows and the bandit, but never switch. The advice is in
+    /// [`policy_report`](crate::Cache::policy_report). The builder's
+    /// [`policy`](crate::CacheBuilder::policy) serves, or the first arm if that is adaptive.
+    pub fn observe_only(mut self, observe_only: bool) -> Self {
+        self.settings.observe_only = observe_only;
+        self
+    }
+
+    /// Seeds the default bandit. A run on one thread repeats exactly if the cache's
+    /// [hasher](crate::CacheBuilder::build_with_hasher), which picks the sample, is fixed too.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.settings.seed = Some(seed);
+        self
+    }
+
+    /// Replaces the default bandit, [`ThompsonSampling`](crate::ThompsonSampling).
+    pub fn bandit(mut self, bandit: impl Bandit) -> Self {
+        self.bandit = Some(Box::new(bandit));
+        self
+    }
+
+    pub(crate) fn only_observes(&self) -> bool {
+        self.settings.observe_only
+    }
+}
+
+impl fmt::Debug for AdaptiveOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AdaptiveOptions").field("settings", &self.settings).finish_non_exhaustive()
+    }
+}

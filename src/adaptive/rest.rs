@@ -1,0 +1,86 @@
+//! When the shadows may rest: once the choice has settled, for as long as the hit ratio holds.
+//!
+//! Meanwhile a small part of the sample is still logged, and only counted. Its hit ratio is the
+//! cache's pulse.
+
+use super::Score;
+
+/// The pulse is taken on one in this many of the sampled keys.
+pub(super) const PULSE_PARTS: u64 = 16;
+/// Requests in one reading of the pulse: about two turnovers of a default shadow.
+const READING: u64 = 128;
+/// Standard deviations by which a reading must differ from the norm to end a rest.
+const ALARM_DEVIATIONS: f64 = 3.5;
+/// Epochs without a switch before the first rest.
+const SETTLING_EPOCHS: u64 = 64;
+/// Epochs between rests, besides those that warm up.
+const CHECKING_EPOCHS: u64 = 16;
+/// Epochs after a rest whose scores are dropped, while the shadows catch up.
+const WARMING_EPOCHS: u64 = 8;
+/// The longest rest, in epochs: shadows then work for less than a tenth of the time.
+const LONGEST_REST: u64 = 256;
+
+#[derive(Default)]
+pub(super) struct Rest {
+    /// Epochs, worked or rested, since the last switch or alarm.
+    calm_epochs: u64,
+    worked_epochs: u64,
+    warming_epochs: u64,
+    /// Requests of the pulse until the rest ends. Zero while the shadows work.
+    remaining: u64,
+    norm: Score,
+    reading: Score,
+}
+
+impl Rest {
+    #[inline]
+    pub(super) fn is_resting(&self) -> bool {
+        self.remaining > 0
+    }
+
+    /// Counts one request for a key of the pulse.
+    #[inline]
+    pub(super) fn feel(&mut self, hit: bool) {
+        self.reading.count(hit);
+        self.remaining = self.remaining.saturating_sub(1);
+        if self.reading.requests() == READING {
+            let reading = std::mem::take(&mut self.reading);
+            if self.is_abnormal(reading) {
+                self.disturb();
+            }
+            self.norm += reading;
+        }
+    }
+
+    fn is_abnormal(&self, reading: Score) -> bool {
+        let mut both = self.norm;
+        both += reading;
+        let spread = both.hit_ratio() * (1.0 - both.hit_ratio());
+        let variance = spread * (1.0 / READING as f64 + 1.0 / self.norm.requests().max(1) as f64);
+        self.norm.requests() > 0
+            && (reading.hit_ratio() - self.norm.hit_ratio()).abs()
+                > ALARM_DEVIATIONS * variance.sqrt()
+    }
+
+    /// Ends any rest, and starts the wait for the next.
+    pub(super) fn disturb(&mut self) {
+        *self = Self { warming_epochs: self.warming_epochs, ..Self::default() };
+    }
+
+    /// Ends an epoch of about `requests`, and returns whether its scores are to be trusted.
+    pub(super) fn end_epoch(&mut self, requests: u64) -> bool {
+        if self.warming_epochs > 0 {
+            self.warming_epochs -= 1;
+            return false;
+        }
+        self.calm_epochs += 1;
+        self.worked_epochs += 1;
+        if self.calm_epochs >= SETTLING_EPOCHS && self.worked_epochs >= CHECKING_EPOCHS {
+            let epochs = self.calm_epochs.min(LONGEST_REST);
+            self.remaining = (epochs * requests).div_ceil(PULSE_PARTS);
+            self.calm_epochs += epochs;
+            (self.worked_epochs, self.warming_epochs) = (0, WARMING_EPOCHS);
+        }
+        true
+    }
+}

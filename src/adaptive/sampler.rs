@@ -1,0 +1,185 @@
+//! The log of sampled requests, which is all that reads and writes see of adaptive selection.
+//!
+//! A key is sampled if its hash is below a limit, so most requests only compare. Appending takes
+//! plain loads and stores, and appends that race may lose one. Relaxed throughout: an event is one
+//! word, and a lost one is lost to every arm alike.
+
+use std::sync::OnceLock;
+
+use crate::sync::Ordering::Relaxed;
+use crate::sync::hint::{AtomicBool, AtomicU64, AtomicUsize};
+
+/// The limit that samples every hash.
+pub(super) const EVERY_HASH: u64 = 1 << u32::BITS;
+/// Events in the smallest log. Each size is four times the last.
+const SMALLEST_LOG: usize = 256;
+/// The number of sizes, which reach 2 MiB.
+const LOG_SIZES: usize = 6;
+/// Places that hits leave free, so that the write that ends a long run of them is not lost.
+const KEPT_FOR_WRITES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Event {
+    Hit,
+    Write {
+        weight: u64,
+    },
+    /// The key was removed or expired, as it would have been under any policy.
+    Removal,
+}
+
+/// An event's word is its hash above one of these, or above its weight as an `f32`, whose bits are
+/// larger. An empty place is zero.
+const HIT: u32 = 1;
+const REMOVAL: u32 = 2;
+
+/// Aligned, so that appending does not disturb the limits that every request reads.
+#[repr(align(128))]
+struct Log {
+    len: AtomicUsize,
+    words: Box<[AtomicU64]>,
+}
+
+#[repr(C)]
+pub(crate) struct Sampler {
+    limit: AtomicU64,
+    /// While this is set, the next eviction clears it and calls for the tuner.
+    awaits_eviction: AtomicBool,
+    /// A write calls for the tuner when the log is this long.
+    batch: AtomicUsize,
+    size: AtomicUsize,
+    logs: [OnceLock<Box<Log>>; LOG_SIZES],
+}
+
+impl Sampler {
+    /// A sampler that samples nothing and calls for nobody.
+    pub(crate) fn new() -> Self {
+        let (limit, awaits_eviction, batch, size, logs) = Default::default();
+        Self { limit, awaits_eviction, batch, size, logs }
+    }
+
+    #[inline]
+    pub(crate) fn note_hit(&self, hash: u32) {
+        if self.samples(hash) {
+            self.append(hash, HIT, KEPT_FOR_WRITES);
+        }
+    }
+
+    /// Returns whether the tuner should run once the caller holds no lock.
+    #[inline]
+    pub(crate) fn note_write(&self, hash: u32, weight: u64) -> bool {
+        self.samples(hash)
+            && self.append(hash, (weight as f32).to_bits(), 0) >= self.batch.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn note_removal(&self, hash: u32) {
+        if self.samples(hash) {
+            self.append(hash, REMOVAL, KEPT_FOR_WRITES);
+        }
+    }
+
+    /// Returns whether the tuner should run once the caller holds no lock.
+    #[inline]
+    pub(crate) fn note_eviction(&self) -> bool {
+        let awaited = self.awaits_eviction.load(Relaxed);
+        if awaited {
+            self.awaits_eviction.store(false, Relaxed);
+        }
+        awaited
+    }
+
+    #[inline]
+    fn samples(&self, hash: u32) -> bool {
+        u64::from(hash) < self.limit.load(Relaxed)
+    }
+
+    fn log(&self) -> Option<&Log> {
+        self.logs.get(self.size.load(Relaxed))?.get().map(Box::as_ref)
+    }
+
+    /// Returns the log's length. A full log costs no write.
+    #[inline(never)]
+    fn append(&self, hash: u32, what: u32, leave_free: usize) -> usize {
+        let Some(log) = self.log() else { return 0 };
+        let len = log.len.load(Relaxed);
+        if len + leave_free < log.words.len() {
+            log.words[len].store(u64::from(hash) << 32 | u64::from(what), Relaxed);
+            log.len.store(len + 1, Relaxed);
+        }
+        len + 1
+    }
+
+    /// Samples the hashes below `limit`, for shadows of about `entries`.
+    ///
+    /// The log outlasts a run of hits on every one of them. If it dropped part of such a run, a loop
+    /// would look shorter to the shadows than it is.
+    pub(super) fn open(&self, limit: u64, entries: usize, batch: usize) {
+        let words = |size: usize| SMALLEST_LOG << (2 * size);
+        let size = (0..LOG_SIZES).find(|&size| words(size) / 2 >= entries).unwrap_or(LOG_SIZES - 1);
+        self.logs[size].get_or_init(|| {
+            let words = (0..words(size)).map(|_| AtomicU64::new(0)).collect();
+            Box::new(Log { len: AtomicUsize::new(0), words })
+        });
+        self.size.store(size, Relaxed);
+        self.batch.store(batch, Relaxed);
+        self.limit.store(limit, Relaxed);
+    }
+
+    pub(super) fn close(&self) {
+        self.limit.store(0, Relaxed);
+    }
+
+    pub(super) fn await_eviction(&self, awaits: bool) {
+        self.awaits_eviction.store(awaits, Relaxed);
+    }
+
+    pub(super) fn awaits_eviction(&self) -> bool {
+        self.awaits_eviction.load(Relaxed)
+    }
+
+    /// Empties each place that it reads, since a racing append can bring back an old length.
+    pub(super) fn drain(&self, mut each: impl FnMut(u32, Event)) {
+        let Some(log) = self.log() else { return };
+        let mut next = 0;
+        // Appends go on meanwhile, until the log is full.
+        while next < log.len.load(Relaxed) {
+            let word = log.words[next].load(Relaxed);
+            log.words[next].store(0, Relaxed);
+            next += 1;
+            let event = match word as u32 {
+                0 => continue,
+                HIT => Event::Hit,
+                REMOVAL => Event::Removal,
+                bits => Event::Write { weight: f32::from_bits(bits) as u64 },
+            };
+            each((word >> 32) as u32, event);
+        }
+        log.len.store(0, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_sampled_events_in_order_and_a_write_after_any_number_of_hits() {
+        let sampler = Sampler::new();
+        sampler.open(100, 1, 2);
+        assert!(!sampler.note_write(0, u64::MAX));
+        sampler.note_removal(99);
+        sampler.note_hit(100);
+        (0..1_000).for_each(|_| sampler.note_hit(5));
+        assert!(sampler.note_write(6, 3));
+        let mut events = Vec::new();
+        sampler.drain(|hash, event| events.push((hash, event)));
+        events.dedup();
+        let write = |weight| Event::Write { weight };
+        assert_eq!(
+            events,
+            [(0, write(u64::MAX)), (99, Event::Removal), (5, Event::Hit), (6, write(3))]
+        );
+        sampler.drain(|_, _| panic!("the log is empty"));
+    }
+}

@@ -1,0 +1,203 @@
+//! The default bandit.
+
+use super::Bandit;
+use crate::policy::Policy;
+
+/// The share of its evidence that an arm keeps from one epoch to the next: a memory of 20 epochs.
+const DEFAULT_DISCOUNT: f64 = 0.95;
+/// The share of the misses that a challenger must save. Less is not worth a migration.
+const DEFAULT_MARGIN: f64 = 0.02;
+/// Standard deviations by which a challenger's record must be better for it to be more than luck.
+const CONFIDENCE: f64 = 1.0;
+/// A change in an arm's miss ratio that, if it is no fluke, means a new workload.
+const UPHEAVAL: f64 = 0.3;
+/// The share of the evidence that outlives an epoch of upheaval.
+const UPHEAVAL_DISCOUNT: f64 = 0.5;
+
+/// Discounted Thompson sampling: the default [`Bandit`].
+///
+/// Each arm's miss ratio has a Beta posterior whose evidence fades by the epoch, and faster when
+/// the workload changes abruptly. The arm with the lowest draw challenges the current one, and takes
+/// over if its record is clearly better too, so that arms that are level do not take turns.
+///
+/// ```
+/// use tidecache::{Bandit, Policy, ThompsonSampling};
+///
+/// let mut bandit = ThompsonSampling::new().seed(7);
+/// bandit.record(Policy::Lru, 500, 500);
+/// bandit.record(Policy::Lirs, 800, 200);
+/// assert_eq!(bandit.select(Policy::Lru), Policy::Lirs);
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ThompsonSampling {
+    posteriors: Vec<Posterior>,
+    discount: f64,
+    margin: f64,
+    rng: fastrand::Rng,
+    /// Whether some arm's last epoch was nothing like its record.
+    upheaval: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Posterior {
+    arm: Policy,
+    hits: f64,
+    misses: f64,
+}
+
+impl Posterior {
+    /// The mean, from a uniform prior.
+    fn miss_ratio(&self) -> f64 {
+        (self.misses + 1.0) / (self.hits + self.misses + 2.0)
+    }
+
+    fn variance(&self) -> f64 {
+        self.miss_ratio() * (1.0 - self.miss_ratio()) / (self.hits + self.misses + 3.0)
+    }
+
+    fn draw(&self, rng: &mut fastrand::Rng) -> f64 {
+        let misses = gamma(self.misses + 1.0, rng);
+        misses / (misses + gamma(self.hits + 1.0, rng))
+    }
+
+    /// By how much this misses less than `other`, beyond what `deviations` of chance explain.
+    fn lead_over(&self, other: &Self, deviations: f64) -> f64 {
+        other.miss_ratio()
+            - self.miss_ratio()
+            - deviations * (self.variance() + other.variance()).sqrt()
+    }
+
+    fn fade(&mut self, discount: f64) {
+        self.hits *= discount;
+        self.misses *= discount;
+    }
+}
+
+/// A draw from the Gamma distribution of this shape, at least 1 (Marsaglia and Tsang, 2000).
+fn gamma(shape: f64, rng: &mut fastrand::Rng) -> f64 {
+    let d = shape - 1.0 / 3.0;
+    loop {
+        let normal =
+            (-2.0 * (1.0 - rng.f64()).ln()).sqrt() * (std::f64::consts::TAU * rng.f64()).cos();
+        let v = (1.0 + normal / (9.0 * d).sqrt()).powi(3);
+        if v > 0.0 && rng.f64().ln() < normal * normal / 2.0 + d * (1.0 - v + v.ln()) {
+            return d * v;
+        }
+    }
+}
+
+impl Default for ThompsonSampling {
+    fn default() -> Self {
+        Self {
+            posteriors: Vec::new(),
+            discount: DEFAULT_DISCOUNT,
+            margin: DEFAULT_MARGIN,
+            rng: fastrand::Rng::new(),
+            upheaval: false,
+        }
+    }
+}
+
+impl ThompsonSampling {
+    /// A bandit with the default settings and a random seed.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes its draws repeatable.
+    pub fn seed(self, seed: u64) -> Self {
+        Self { rng: fastrand::Rng::with_seed(seed), ..self }
+    }
+
+    /// The share of the evidence that is kept from one epoch to the next. The default is 0.95.
+    ///
+    /// # Panics
+    ///
+    /// Unless `discount` is from 0 to 1.
+    #[track_caller]
+    pub fn discount(self, discount: f64) -> Self {
+        Self { discount: fraction("discount", discount), ..self }
+    }
+
+    /// The share of the current arm's misses that another must save to take over. The default is
+    /// 0.02.
+    ///
+    /// # Panics
+    ///
+    /// Unless `margin` is from 0 to 1.
+    #[track_caller]
+    pub fn margin(self, margin: f64) -> Self {
+        Self { margin: fraction("margin", margin), ..self }
+    }
+}
+
+#[track_caller]
+fn fraction(setting: &str, value: f64) -> f64 {
+    assert!(
+        (0.0..=1.0).contains(&value),
+        "tidecache: {setting} is {value}: choose a fraction from 0 to 1"
+    );
+    value
+}
+
+impl Bandit for ThompsonSampling {
+    fn record(&mut self, arm: Policy, hits: u64, misses: u64) {
+        let epoch = Posterior { arm, hits: hits as f64, misses: misses as f64 };
+        let Some(posterior) = self.posteriors.iter_mut().find(|known| known.arm == arm) else {
+            return self.posteriors.push(epoch);
+        };
+        let change = epoch.lead_over(posterior, 2.0).max(posterior.lead_over(&epoch, 2.0));
+        self.upheaval |= change > UPHEAVAL;
+        posterior.fade(self.discount);
+        posterior.hits += epoch.hits;
+        posterior.misses += epoch.misses;
+    }
+
+    fn select(&mut self, current: Policy) -> Policy {
+        let draws =
+            self.posteriors.iter().map(|posterior| (posterior.draw(&mut self.rng), *posterior));
+        let Some((_, challenger)) = draws.min_by(|a, b| a.0.total_cmp(&b.0)) else {
+            return current;
+        };
+        let holds =
+            self.posteriors.iter().find(|known| known.arm == current).is_some_and(|holder| {
+                challenger.lead_over(holder, CONFIDENCE) <= self.margin * holder.miss_ratio()
+            });
+        if std::mem::take(&mut self.upheaval) {
+            self.posteriors.iter_mut().for_each(|posterior| posterior.fade(UPHEAVAL_DISCOUNT));
+        }
+        if holds { current } else { challenger.arm }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn draws_have_the_mean_and_variance_of_the_beta_distribution() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for (hits, misses) in [(0.0, 0.0), (7.0, 1.0), (9_000.0, 1_000.0)] {
+            let posterior = Posterior { arm: Policy::Lru, hits, misses };
+            let draws: Vec<f64> = (0..20_000).map(|_| posterior.draw(&mut rng)).collect();
+            let mean = draws.iter().sum::<f64>() / 20_000.0;
+            let variance = draws.iter().map(|draw| (draw - mean).powi(2)).sum::<f64>() / 20_000.0;
+            assert!((mean / posterior.miss_ratio() - 1.0).abs() < 0.02);
+            assert!((variance / posterior.variance() - 1.0).abs() < 0.05);
+        }
+    }
+
+    #[test]
+    fn stays_with_a_level_arm_and_leaves_a_beaten_one() {
+        let mut bandit = ThompsonSampling::new().seed(1);
+        let mut epoch = |lru_misses: u64, car_misses: u64| {
+            bandit.record(Policy::Lru, 500 - lru_misses, lru_misses);
+            bandit.record(Policy::Car, 500 - car_misses, car_misses);
+            bandit.select(Policy::Lru)
+        };
+        assert!((0..500).all(|_| epoch(200, 198) == Policy::Lru));
+        assert!((0..500).all(|_| epoch(100, 500) == Policy::Lru));
+        assert!((0..10).any(|_| epoch(100, 50) == Policy::Car));
+    }
+}
