@@ -1,0 +1,137 @@
+//! How long single operations and crowds of callers wait.
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use tidecache_benches::{quantiles, scramble, zipf_keys};
+
+use crate::speed::{HOUR, KEYS, ROOMY, fill, get_or_insert_each};
+use crate::subjects::{Loads, Subject, async_moka, moka, quick, tide};
+
+fn nanos_of(operation: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    operation();
+    start.elapsed().as_nanos() as f64
+}
+
+/// One thread reads while another overwrites without pause. Each time includes reading the clock.
+pub fn beside_a_writer() {
+    fn row(name: &str, cache: &impl Subject<u64, u64>, written: &[u64], mut get: impl FnMut(&u64)) {
+        fill(cache, KEYS);
+        let (keys, done) = (zipf_keys(KEYS, 3_000_000, 1), AtomicBool::new(false));
+        let times = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let keys = written.iter().cycle().take_while(|_| !done.load(Ordering::Relaxed));
+                keys.for_each(|&key| cache.insert(key, key));
+            });
+            let times = keys.iter().map(|key| nanos_of(|| get(key))).collect();
+            done.store(true, Ordering::Relaxed);
+            times
+        });
+        let [p50, p99, p999] = quantiles(times, [0.5, 0.99, 0.999]);
+        println!("| {name:<30} | {p50:6.0} | {p99:6.0} | {p999:6.0} |");
+    }
+    fn plain(name: &str, cache: impl Subject<u64, u64>, written: &[u64]) {
+        row(name, &cache, written, |key| _ = black_box(cache.get(key)));
+    }
+    let other_keys = (KEYS as u64..KEYS as u64 + 1000).map(scramble).collect();
+    for (title, written) in
+        [("the same keys", zipf_keys(KEYS, 1 << 20, 2)), ("1,000 other keys", other_keys)]
+    {
+        println!(
+            "\n| read beside a writer of {title}, ns | p50 | p99 | p99.9 |\n|---|---|---|---|"
+        );
+        plain("quick_cache", quick(ROOMY), &written);
+        plain("tidecache", tide(ROOMY).build(), &written);
+        plain("tidecache, mirrored", tide(ROOMY).mirrored().build(), &written);
+        let cache = tide(ROOMY).mirrored().build();
+        let mut reader = cache.reader();
+        row("tidecache, Reader", &cache, &written, |key| _ = black_box(reader.get(key)));
+        plain("moka", moka(ROOMY, None), &written);
+    }
+}
+
+/// The slowest request while a cache of a million entries fills and then turns over three times.
+/// The least of three runs, since the machine adds pauses of its own.
+pub fn longest() {
+    const CAPACITY: usize = 1_000_000;
+    fn row<C: Subject<u64, u64>>(name: &str, build: impl Fn() -> C) {
+        let run = |_| {
+            let cache = build();
+            let ranks = (0..4 * CAPACITY as u64).flat_map(|rank| [rank, rank - rank % 2]);
+            ranks
+                .map(|rank| nanos_of(|| get_or_insert_each(&cache, &[scramble(rank)])))
+                .fold(0.0, f64::max)
+        };
+        println!("| {name:<30} | {:6.2} |", (0..3).map(run).fold(f64::MAX, f64::min) / 1e6);
+    }
+    println!("\n| longest request at a million entries | ms |\n|---|---|");
+    row("quick_cache", || quick(CAPACITY));
+    row("tidecache", || tide(CAPACITY).build());
+    row("tidecache, time to live", || tide(CAPACITY).time_to_live(HOUR).build());
+    row("tidecache, mirrored", || tide(CAPACITY).mirrored().build());
+    row("moka", || moka(CAPACITY, None));
+}
+
+/// 10,000 tasks ask for 100 cold keys, each of which takes 10 ms to load.
+pub fn slow_keys() {
+    fn row<C: Loads>(name: &str, build: impl Fn() -> C) {
+        const RUNS: usize = 21;
+        let runtime = tokio::runtime::Runtime::new().expect("a runtime starts");
+        let loads = Arc::new(AtomicUsize::new(0));
+        let crowd = |cache: Arc<C>| {
+            let spawn = |task: u64| {
+                let (cache, loads) = (cache.clone(), loads.clone());
+                let loader = async move {
+                    loads.fetch_add(1, Ordering::Relaxed);
+                    tokio::time::sleep(Duration::from_millis(10)).await;
+                    task
+                };
+                runtime.spawn(async move { cache.get_with(task % 100, loader).await })
+            };
+            let tasks: Vec<_> = (0..10_000).map(spawn).collect();
+            runtime.block_on(async {
+                for task in tasks {
+                    task.await.expect("the task does not panic");
+                }
+            });
+        };
+        let times =
+            (0..RUNS).map(|_| Arc::new(build())).map(|cache| nanos_of(|| crowd(cache))).collect();
+        let [median] = quantiles(times, [0.5]);
+        println!(
+            "| {name:<30} | {:6.1} | {} |",
+            median / 1e6,
+            loads.load(Ordering::Relaxed) / RUNS
+        );
+    }
+    println!("\n| 10,000 tasks on 100 slow keys | ms | loads |\n|---|---|---|");
+    row("quick_cache", || quick(KEYS));
+    row("tidecache", || tide(KEYS).build());
+    row("moka", || async_moka(KEYS));
+}
+
+/// A fixed number of hits between two marks, for an instruction counter.
+pub fn hits_to_count() {
+    #[inline(never)]
+    fn million_hits(cache: &impl Subject<u64, u64>, keys: &[u64]) {
+        cache.get_each(keys);
+    }
+    fn run(cache: impl Subject<u64, u64>, keys: &[u64]) {
+        fill(&cache, KEYS);
+        (0..3).for_each(|_| cache.get_each(keys));
+        million_hits(&cache, keys);
+    }
+    let keys = zipf_keys(KEYS, 1_000_000, 1);
+    match std::env::var("SUBJECTS").as_deref() {
+        Ok("quick_cache") => run(quick(ROOMY), &keys),
+        Ok("moka") => run(moka(ROOMY, None), &keys),
+        Ok("tidecache, mirrored") => run(tide(ROOMY).mirrored().build(), &keys),
+        Ok("tidecache, Reader") => {
+            run(crate::subjects::ThroughReader(tide(ROOMY).mirrored().build()), &keys)
+        }
+        _ => run(tide(ROOMY).build(), &keys),
+    }
+}
