@@ -3,11 +3,13 @@
 use std::hash::{BuildHasherDefault, Hasher};
 
 use indicatif::ProgressBar;
-use tidecache::{Cache, Policy};
+use tidecache::{Cache, CacheBuilder, Policy};
 use tidecache_sim::Trace;
 
 /// Requests between updates of the progress bar: a few milliseconds' worth.
 const PROGRESS_STEP: usize = 1 << 16;
+
+type SimCache<V> = Cache<u32, V, BuildHasherDefault<FixedHasher>>;
 
 #[derive(Default)]
 pub struct Hits {
@@ -17,28 +19,45 @@ pub struct Hits {
 
 /// From empty: `get`, and `insert` on a miss.
 pub fn replay(trace: &Trace, policy: Policy, capacity: u64, progress: &ProgressBar) -> Hits {
-    let mut builder = Cache::<u32, u64>::builder().max_capacity(capacity).policy(policy);
-    // One shard gives a fixed policy its textbook result. The adaptive one runs as it is deployed.
-    if policy.to_string() != "adaptive" {
-        builder = builder.shards(1);
+    match trace.sizes() {
+        // Empty values halve an entry, and a large cache's speed is that of its memory.
+        None => drive(&build(Cache::builder(), policy, capacity), trace, progress, |_| (1, ())),
+        Some(sizes) => {
+            let cache = build(Cache::builder().weigher(|_, &size| size), policy, capacity);
+            drive(&cache, trace, progress, |position| (sizes[position], sizes[position]))
+        }
     }
-    let sizes = trace.sizes();
-    if sizes.is_some() {
-        builder = builder.weigher(|_, &size| size);
-    }
-    let cache = builder.build_with_hasher(BuildHasherDefault::<FixedHasher>::default());
+}
 
+fn build<V: Clone + Send + Sync + 'static>(
+    builder: CacheBuilder<u32, V>,
+    policy: Policy,
+    capacity: u64,
+) -> SimCache<V> {
+    let builder = builder.max_capacity(capacity).policy(policy);
+    // One shard gives a fixed policy its textbook result. The adaptive one runs as it is deployed.
+    let builder = if policy.to_string() == "adaptive" { builder } else { builder.shards(1) };
+    builder.build_with_hasher(BuildHasherDefault::default())
+}
+
+/// `request` gives the size and the value for a position in the trace.
+fn drive<V: Clone + Send + Sync + 'static>(
+    cache: &SimCache<V>,
+    trace: &Trace,
+    progress: &ProgressBar,
+    request: impl Fn(usize) -> (u64, V),
+) -> Hits {
     let mut hits = Hits::default();
     for (step, keys) in trace.keys().chunks(PROGRESS_STEP).enumerate() {
         for (position, &key) in (step * PROGRESS_STEP..).zip(keys) {
-            let size = sizes.map_or(1, |sizes| sizes[position]);
+            let (size, value) = request(position);
             if cache.get(&key).is_some() {
                 hits.count += 1;
                 hits.weight += u128::from(size);
                 // Otherwise hits reach the policy merged and late.
                 cache.run_pending_tasks();
             } else {
-                cache.insert(key, size);
+                cache.insert(key, value);
             }
         }
         progress.inc(keys.len() as u64);

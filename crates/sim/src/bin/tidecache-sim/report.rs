@@ -68,7 +68,7 @@ impl Report {
     }
 
     pub fn capacity_unit(&self) -> &'static str {
-        if self.weighted { "total size" } else { "entries" }
+        if self.weighted { "units of size" } else { "entries" }
     }
 }
 
