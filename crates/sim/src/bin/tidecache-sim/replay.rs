@@ -36,7 +36,7 @@ fn build<V: Clone + Send + Sync + 'static>(
 ) -> SimCache<V> {
     let builder = builder.max_capacity(capacity).policy(policy);
     // One shard gives a fixed policy its textbook result. The adaptive one runs as it is deployed.
-    let builder = if policy.to_string() == "adaptive" { builder } else { builder.shards(1) };
+    let builder = if policy == Policy::Adaptive { builder } else { builder.shards(1) };
     builder.build_with_hasher(BuildHasherDefault::default())
 }
 
