@@ -66,7 +66,11 @@ impl Lifetimes {
 
     /// The first moment, idleness aside, at which a read of a timed entry has more to do.
     pub(super) fn plain_until(&self, slot: Slot) -> Nanos {
-        self.deadlines[slot as usize].min(self.refresh_due(slot))
+        match self.refreshes.get(slot as usize) {
+            // A refresh runs. If it fails, a snapshot could not learn when the next is due.
+            Some(Refresh { due: NEVER, .. }) => 0,
+            _ => self.deadlines[slot as usize].min(self.refresh_due(slot)),
+        }
     }
 
     #[inline]
