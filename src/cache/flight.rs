@@ -287,8 +287,8 @@ impl<H: Handle> Lead<H> {
     }
 
     #[cfg(feature = "tokio")]
-    pub(crate) fn write<R>(&self, write: impl FnOnce(&mut Writer<'_, H::K, H::V>) -> R) -> R {
-        self.cache.write(self.shard(), write)
+    pub(crate) fn write(&self, write: impl FnOnce(&mut Writer<'_, H::K, H::V>, FlightId)) {
+        self.cache.write(self.shard(), |writer| write(writer, self.id));
     }
 
     /// Hands the failure to the waiters who can take it, and the lead to one who cannot.

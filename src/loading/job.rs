@@ -75,7 +75,7 @@ impl<K, V, E: Send + Sync + 'static, S> Drop for Job<K, V, E, S> {
             let Backoff { first, longest } = self.loading.backoff;
             let delay =
                 |failures| first.saturating_mul(2_u64.saturating_pow(failures)).min(longest);
-            self.lead.write(|writer| writer.back_off(slot, delay));
+            self.lead.write(|writer, id| writer.back_off(id, slot, delay));
         }
     }
 }

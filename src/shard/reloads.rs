@@ -31,8 +31,8 @@ impl<K: Eq, V: Clone> Shard<K, V> {
 
 impl<K, V> Writer<'_, K, V> {
     /// Schedules the next attempt after a refresh that stored nothing.
-    pub(crate) fn back_off(&mut self, slot: Slot, delay: impl FnOnce(u32) -> Nanos) {
-        self.state.store.resume_refresh(slot, self.now, delay);
+    pub(crate) fn back_off(&mut self, id: FlightId, slot: Slot, delay: impl FnOnce(u32) -> Nanos) {
+        self.state.store.resume_refresh(slot, id.ticket as u32, self.now, delay);
     }
 }
 
@@ -45,12 +45,9 @@ impl<K: Eq, V> Writer<'_, K, V> {
     }
 
     pub(crate) fn open_refresh(&mut self, slot: Slot, hash: u32, key: K) -> Refreshing {
-        self.state.store.suspend_refresh(slot);
-        Refreshing {
-            id: self.state.flights.open(hash, key),
-            slot,
-            given_tags: self.given_tags(slot),
-        }
+        let id = self.state.flights.open(hash, key);
+        self.state.store.suspend_refresh(slot, id.ticket as u32);
+        Refreshing { id, slot, given_tags: self.given_tags(slot) }
     }
 
     pub(crate) fn is_known_absent(&self, hash: u32, key: &K) -> bool {

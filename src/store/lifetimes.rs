@@ -32,14 +32,13 @@ impl TimeRules {
 }
 
 #[derive(Clone, Copy, Default)]
+#[cfg_attr(not(feature = "tokio"), expect(dead_code, reason = "only a stored loader refreshes"))]
 struct Refresh {
     /// [`NEVER`] while a refresh runs.
     due: Nanos,
-    #[cfg_attr(
-        not(feature = "tokio"),
-        expect(dead_code, reason = "only a stored loader refreshes")
-    )]
     failures: u32,
+    /// Tells the refresh that runs from one of an earlier value, which may end meanwhile.
+    attempt: u32,
 }
 
 pub(super) struct Lifetimes {
@@ -117,7 +116,8 @@ impl<K, V, P> Store<K, V, P> {
         }
         if rules.refresh_after != NEVER {
             let due = now.saturating_add(rules.refresh_after);
-            *cell(&mut times.refreshes, slot, Refresh::default) = Refresh { due, failures: 0 };
+            *cell(&mut times.refreshes, slot, Refresh::default) =
+                Refresh { due, ..Refresh::default() };
         }
         let expiry = now.saturating_add(time_to_live.min(rules.time_to_idle));
         times.wheel.schedule(slot, expiry.saturating_add(rules.grace));
@@ -220,21 +220,24 @@ impl<K, V, P> Store<K, V, P> {
     }
 
     /// Stops hits from asking for a refresh while one runs.
-    pub(crate) fn suspend_refresh(&mut self, slot: Slot) {
+    pub(crate) fn suspend_refresh(&mut self, slot: Slot, attempt: u32) {
         if let Some(refresh) = self.refresh_mut(slot) {
-            refresh.due = NEVER;
+            (refresh.due, refresh.attempt) = (NEVER, attempt);
         }
     }
 
     /// Sets the next attempt after a refresh that stored nothing. `delay` is given the number of
-    /// earlier failures. A slot that has been written since is not suspended, and is left alone.
+    /// earlier failures. A slot that has been written since is left alone.
     pub(crate) fn resume_refresh(
         &mut self,
         slot: Slot,
+        attempt: u32,
         now: Nanos,
         delay: impl FnOnce(u32) -> Nanos,
     ) {
-        if let Some(refresh) = self.refresh_mut(slot).filter(|refresh| refresh.due == NEVER) {
+        if let Some(refresh) = self.refresh_mut(slot)
+            && (refresh.due, refresh.attempt) == (NEVER, attempt)
+        {
             refresh.due = now.saturating_add(delay(refresh.failures));
             refresh.failures = refresh.failures.saturating_add(1);
         }
