@@ -130,14 +130,16 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     /// Comes after the entry's copy is marked dead: once it is out of the index, `invalidate_tag`
-    /// no longer waits for this write.
-    pub(super) fn untag(&mut self, slot: Slot) {
+    /// no longer waits for this write. For the same reason, the tags that the slot's `next` value
+    /// shares never leave the index.
+    pub(super) fn untag(&mut self, slot: Slot, next: Option<&Tags>) {
         let by_slot = &mut self.state.extras().tags.by_slot;
         let Some(tags) = by_slot.remove(&slot) else { return };
         if is_sparse(by_slot.len(), by_slot.capacity()) {
             by_slot.shrink_to_fit();
         }
-        for tag in tags.given.into_iter().chain(tags.derived) {
+        let kept: HashSet<&Tag> = next.into_iter().flat_map(Tags::iter).collect();
+        for tag in tags.given.into_iter().chain(tags.derived).filter(|tag| !kept.contains(tag)) {
             self.commons.tags.remove(tag, (self.shard.index as u32, slot));
         }
     }

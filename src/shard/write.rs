@@ -123,7 +123,7 @@ impl<K, V> Writer<'_, K, V> {
         self.apply_promotions();
         let slot = match occupied {
             Some(slot) if !self.has_expired(slot) => {
-                self.overwrite(slot, key, value, weight);
+                self.overwrite(slot, key, value, weight, tags.as_deref());
                 slot
             }
             _ => {
@@ -158,9 +158,9 @@ impl<K, V> Writer<'_, K, V> {
     }
 
     #[inline]
-    fn overwrite(&mut self, slot: Slot, key: K, value: V, weight: u64) {
+    fn overwrite(&mut self, slot: Slot, key: K, value: V, weight: u64, tags: Option<&Tags>) {
         let old = self.state.store.replace_value(slot, value);
-        self.forget_slot(slot);
+        self.forget_slot(slot, tags);
         self.after.removed(key, old, RemovalCause::Replaced);
         self.reclaim_some();
         if weight != self.state.store.weight_of(slot) {
@@ -195,15 +195,15 @@ impl<K, V> Writer<'_, K, V> {
         self.changed = true;
         let cause = if self.has_expired(slot) { RemovalCause::Expired } else { cause };
         let entry = self.state.store.release(slot);
-        self.forget_slot(slot);
+        self.forget_slot(slot, None);
         self.after.removed(entry.key, entry.value, cause);
     }
 
     /// Drops what was attached to the value that a slot held.
     #[inline]
-    fn forget_slot(&mut self, slot: Slot) {
+    fn forget_slot(&mut self, slot: Slot, next_tags: Option<&Tags>) {
         if self.state.extras.is_some() {
-            self.untag(slot);
+            self.untag(slot, next_tags);
             self.end_watches(slot);
         }
     }
