@@ -40,7 +40,7 @@ struct Watch<'a, K, V, S> {
 impl<K, V, S> Drop for Watch<'_, K, V, S> {
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket {
-            self.cache.write(self.shard, |writer| writer.unwatch(ticket));
+            self.cache.clean_up(self.shard, |writer| writer.unwatch(ticket));
         }
     }
 }

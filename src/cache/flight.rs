@@ -204,7 +204,7 @@ impl<K, V, S> Drop for Join<'_, K, V, S> {
 impl<K, V, S> Join<'_, K, V, S> {
     #[cold]
     fn give_up_seat(&self) {
-        self.cache.write(self.shard, |writer| match self.seat {
+        self.cache.clean_up(self.shard, |writer| match self.seat {
             Seat::None => {}
             Seat::Waiting(id, ticket) => writer.leave(id, ticket),
             Seat::Leading(id) => writer.resign(id, None),
@@ -237,7 +237,7 @@ pub(crate) struct Lead<H: Handle> {
 impl<H: Handle> Lead<H> {
     #[inline]
     pub(crate) fn new(cache: H, shard: usize, id: FlightId) -> Self {
-        let mut lead = Self { cache, shard, id, start: 0, ended: false };
+        let mut lead = Self { cache, shard, id, start: NEVER, ended: false };
         lead.start = lead.cache.load_start();
         lead
     }
@@ -277,8 +277,9 @@ impl<H: Handle> Lead<H> {
         let landing = writer.prepare_commit(id, value);
         self.ended = true;
         let _unstored = writer.commit(id, landing, stored, terms);
+        let end = writer.now;
         drop(writer);
-        cache.count_load(self.start, true);
+        cache.count_load(self.start, end, true);
     }
 
     #[cfg(feature = "tokio")]
@@ -288,7 +289,7 @@ impl<H: Handle> Lead<H> {
 
     #[cfg(feature = "tokio")]
     pub(crate) fn write(&self, write: impl FnOnce(&mut Writer<'_, H::K, H::V>, FlightId)) {
-        self.cache.write(self.shard(), |writer| write(writer, self.id));
+        self.cache.clean_up(self.shard(), |writer| write(writer, self.id));
     }
 
     /// Hands the failure to the waiters who can take it, and the lead to one who cannot.
@@ -299,17 +300,16 @@ impl<H: Handle> Lead<H> {
     /// `end` must end the flight, and stores no value.
     pub(crate) fn end_with(&mut self, end: impl FnOnce(&mut Writer<'_, H::K, H::V>, FlightId)) {
         let cache = &*self.cache;
-        cache.write(&cache.shards[self.shard], |writer| {
+        cache.clean_up(&cache.shards[self.shard], |writer| {
             end(writer, self.id);
             self.ended = true;
+            cache.count_load(self.start, writer.now, false);
         });
-        cache.count_load(self.start, false);
     }
 
     #[cold]
-    fn abandon(&self) {
-        self.cache.write(self.shard(), |writer| writer.resign(self.id, None));
-        self.cache.count_load(self.start, false);
+    fn abandon(&mut self) {
+        self.end_with(|writer, id| writer.resign(id, None));
     }
 }
 

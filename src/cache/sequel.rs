@@ -35,6 +35,11 @@ impl<K, V, S> Inner<K, V, S> {
         result
     }
 
+    /// A [`write`](Self::write) for a guard's `Drop`, which a panicking clock must not stop.
+    pub(crate) fn clean_up(&self, shard: &Shard<K, V>, write: impl FnOnce(&mut Writer<'_, K, V>)) {
+        write(&mut self.sequel().lock_regardless(shard));
+    }
+
     #[inline]
     fn announce(&self, Removal { key, value, cause }: Removal<K, V>) {
         self.count_removal(cause);
@@ -48,6 +53,11 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
     #[inline]
     pub(crate) fn lock<'b>(&'b mut self, shard: &'b Shard<K, V>) -> Writer<'b, K, V> {
         shard.write(&self.cache.commons, &mut self.after)
+    }
+
+    /// See [`Shard::write_regardless`].
+    pub(super) fn lock_regardless<'b>(&'b mut self, shard: &'b Shard<K, V>) -> Writer<'b, K, V> {
+        shard.write_regardless(&self.cache.commons, &mut self.after)
     }
 
     /// Finishes a write of one key, and returns the living value that it replaced or removed.
@@ -73,7 +83,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
     fn settle(&mut self, debtor: usize) {
         let cache = self.cache;
         loop {
-            let owed = self.lock(&cache.shards[debtor]).pay_debt();
+            let owed = self.lock_regardless(&cache.shards[debtor]).pay_debt();
             if owed == 0 {
                 return;
             }
@@ -89,7 +99,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
             thread::yield_now();
             return 0;
         };
-        self.lock(&cache.shards[fullest]).shed(wanted)
+        self.lock_regardless(&cache.shards[fullest]).shed(wanted)
     }
 
     /// Every step runs, whichever of them panic. The first panic then goes to the caller.
@@ -106,8 +116,9 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         if let Some(debtor) = debtor {
             attempt!(self.settle(debtor));
         }
-        let More { removals, wakers, litter, tune, written, .. } =
+        let More { removals, wakers, litter, tune, written, panic, .. } =
             self.after.more.take().map(|more| *more).unwrap_or_default();
+        first_panic = panic.or(first_panic);
         for waker in wakers {
             attempt!(waker.wake());
         }

@@ -150,13 +150,11 @@ impl<K, V, S> Inner<K, V, S> {
         if self.tally.is_some() { self.commons.clock.now() } else { 0 }
     }
 
+    /// With statistics on, every write knows the time: `end` is that of the load's last.
     #[inline]
-    pub(super) fn count_load(&self, start: Nanos, succeeded: bool) {
+    pub(super) fn count_load(&self, start: Nanos, end: Nanos, succeeded: bool) {
         if let Some(tally) = &self.tally {
-            tally.add_load(
-                Duration::from_nanos(self.commons.clock.now().saturating_sub(start)),
-                succeeded,
-            );
+            tally.add_load(Duration::from_nanos(end.saturating_sub(start)), succeeded);
         }
     }
 }

@@ -140,12 +140,12 @@ impl<K, V, S> Inner<K, V, S> {
         let next = decide(&mut service);
         if next != service.active {
             for shard in &self.shards {
-                sequel.lock(shard).switch_policy(next, migration, spared);
+                sequel.lock_regardless(shard).switch_policy(next, migration, spared);
             }
             (service.active, service.migrating) = (next, migration == Migration::Gradual);
             service.switches += 1;
         } else if std::mem::take(&mut service.migrating) {
-            self.shards.iter().for_each(|shard| sequel.lock(shard).finish_migration());
+            self.shards.iter().for_each(|shard| sequel.lock_regardless(shard).finish_migration());
         }
     }
 }

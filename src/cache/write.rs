@@ -209,7 +209,7 @@ where
         let resizing = inner.resizing.lock();
         inner.max_capacity.store(max_capacity, Ordering::Relaxed);
         for shard in &inner.shards {
-            sequel.lock(shard).set_max_capacity(max_capacity);
+            sequel.lock_regardless(shard).set_max_capacity(max_capacity);
         }
         drop(resizing);
         let mut evicted = 0;

@@ -1,5 +1,6 @@
 //! What a write leaves to be done once its lock is released.
 
+use std::any::Any;
 use std::task::Waker;
 
 use super::flights::{Flight, Outcome};
@@ -55,6 +56,8 @@ pub(crate) struct More<K, V> {
     pub(crate) litter: Vec<Litter<K, V>>,
     /// The shard that took more than it was granted.
     pub(crate) debtor: Option<usize>,
+    /// The clock's panic, from a write that had to finish all the same.
+    pub(crate) panic: Option<Box<dyn Any + Send>>,
     /// Whether the sampler called for the tuner.
     pub(crate) tune: bool,
     /// The hash of the key that was stored.
@@ -97,6 +100,7 @@ impl<K, V> Default for More<K, V> {
             wakers: Vec::new(),
             litter: Vec::new(),
             debtor: None,
+            panic: None,
             tune: false,
             written: None,
         }

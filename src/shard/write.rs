@@ -4,6 +4,8 @@
 //! changes the store and owns no key or value, so a panic leaves the shard whole and drops nothing
 //! under the lock. Whatever leaves goes to the [`Aftermath`].
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use hashbrown::Equivalent;
 
 use super::{Aftermath, Commons, RemovalCause, Shard, State, Tags};
@@ -30,7 +32,7 @@ pub(crate) struct Writer<'a, K, V> {
     pub(super) state: RwLockWriteGuard<'a, State<K, V>>,
     pub(super) after: &'a mut Aftermath<K, V>,
     /// The moment of this write, or 0 if nothing in the shard needs to know.
-    pub(super) now: Nanos,
+    pub(crate) now: Nanos,
     /// Whether an entry came, went or changed.
     pub(super) changed: bool,
 }
@@ -42,9 +44,34 @@ impl<K, V> Shard<K, V> {
         commons: &'a Commons,
         after: &'a mut Aftermath<K, V>,
     ) -> Writer<'a, K, V> {
+        self.write_at(commons, after, |_| commons.clock.now())
+    }
+
+    /// For a write that cleans up or finishes another, and so must happen even if the clock panics.
+    /// It then finds nothing expired, and the panic is left in `after`.
+    pub(crate) fn write_regardless<'a>(
+        &'a self,
+        commons: &'a Commons,
+        after: &'a mut Aftermath<K, V>,
+    ) -> Writer<'a, K, V> {
+        self.write_at(commons, after, |after| {
+            catch_unwind(AssertUnwindSafe(|| commons.clock.now())).unwrap_or_else(|panic| {
+                after.more().panic.get_or_insert(panic);
+                0
+            })
+        })
+    }
+
+    #[inline]
+    fn write_at<'a>(
+        &'a self,
+        commons: &'a Commons,
+        after: &'a mut Aftermath<K, V>,
+        read_clock: impl FnOnce(&mut Aftermath<K, V>) -> Nanos,
+    ) -> Writer<'a, K, V> {
         let state = self.state.write();
         let timed = commons.timed || state.store.keeps_time();
-        let now = if timed { commons.clock.now() } else { 0 };
+        let now = if timed { read_clock(after) } else { 0 };
         Writer { shard: self, commons, state, after, now, changed: false }
     }
 }
