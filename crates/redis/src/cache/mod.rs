@@ -1,0 +1,110 @@
+//! [`SharedCache`]: a local cache, the server, and the tasks that keep the two in step.
+
+mod builder;
+mod read;
+mod write;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Instant;
+
+pub use builder::SharedCacheBuilder;
+use tidecache::{Cache, RandomState};
+use tokio::task::JoinSet;
+
+use crate::local::Local;
+use crate::remote::Remote;
+use crate::tier::{Arrival, Tier};
+use crate::{Error, SharedOptions, Stats};
+
+type AddTags<K, V> = dyn Fn(&K, &V, SharedOptions) -> SharedOptions + Send + Sync;
+
+struct Tagger<K, V> {
+    add_tags: Box<AddTags<K, V>>,
+    /// A load gives its key to the local cache before there is a value to tag.
+    copy_key: fn(&K) -> K,
+}
+
+/// One replica's [`Cache`], kept in step with the others in its namespace. Clones are cheap, and
+/// are the same replica.
+///
+/// The [crate documentation](crate) is the guide. Its futures run in a tokio runtime. Dropping the
+/// last clone closes the connections and empties the local cache.
+pub struct SharedCache<K, V, S = RandomState> {
+    /// The same cache as `inner.local`'s, without two more pointers to follow on a hit.
+    cache: Cache<K, V, S>,
+    inner: Arc<Inner<K, V, S>>,
+}
+
+struct Inner<K, V, S> {
+    local: Arc<Local<K, V, S>>,
+    remote: Arc<Remote>,
+    tier: Option<Tier<V>>,
+    tagger: Option<Tagger<K, V>>,
+    /// Aborted on drop.
+    _tasks: JoinSet<()>,
+}
+
+impl<K, V, S> Inner<K, V, S> {
+    /// A new value, with the tier's lifetime if it has none of its own, and the tagger's tags.
+    fn arrival(&self, key: Option<&K>, value: V, mut options: SharedOptions) -> Arrival<V> {
+        options.time_to_live = options.time_to_live.or(self.remote.server.settings.tier_lifetime);
+        if let Some((tagger, key)) = self.tagger.as_ref().zip(key) {
+            options = (tagger.add_tags)(key, &value, options);
+        }
+        Arrival { value, options, since: Instant::now() }
+    }
+}
+
+impl<K, V, S> SharedCache<K, V, S> {
+    /// The local cache, for its readers, sizes and iterators. What you write to it directly
+    /// reaches no other replica.
+    pub fn local(&self) -> &Cache<K, V, S> {
+        &self.cache
+    }
+
+    /// Returns once every invalidation and insert that any replica completed before this call has
+    /// taken effect here. It costs one round trip.
+    ///
+    /// # Errors
+    ///
+    /// If this replica is not subscribed, or the server does not answer in time.
+    pub async fn catch_up(&self) -> Result<(), Error> {
+        self.inner.remote.catch_up().await
+    }
+
+    /// Whether this replica is subscribed and can send commands, as far as it knows.
+    pub fn is_connected(&self) -> bool {
+        let remote = &self.inner.remote;
+        remote.subscription.current().is_some() && remote.commands.current().is_some()
+    }
+
+    /// The latest of the failures that [`Stats::server_errors`] counts, for your logs. It stays
+    /// after the server recovers.
+    pub fn last_error(&self) -> Option<Error> {
+        self.inner.remote.server.last_error()
+    }
+
+    /// The counts so far.
+    pub fn stats(&self) -> Stats {
+        let remote = &self.inner.remote;
+        remote.server.counts.report(self.cache.stats(), remote.backlog.len() as u64)
+    }
+}
+
+impl<K, V, S> Clone for SharedCache<K, V, S> {
+    fn clone(&self) -> Self {
+        Self { cache: self.cache.clone(), inner: self.inner.clone() }
+    }
+}
+
+/// Shows no key, value or URL.
+impl<K, V, S> fmt::Debug for SharedCache<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedCache")
+            .field("channel", &self.inner.remote.names.channel)
+            .field("connected", &self.is_connected())
+            .field("local", &self.cache)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,221 @@
+//! The `get_with` family.
+//!
+//! Each looks in the local cache, and boxes what a miss needs so that a hit's future stays small.
+
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tidecache::Equivalent;
+
+use super::SharedCache;
+use crate::SharedOptions;
+use crate::tier::{self, Arrival, Lookup};
+use crate::wire::encode_key;
+
+/// `None`, as an error that optional callers share.
+struct Nothing;
+
+impl<K, V, S> SharedCache<K, V, S>
+where
+    K: Hash + Eq + Serialize + DeserializeOwned + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Returns the local copy, if there is one. To ask the second tier as well, pass
+    /// `async { None }` to [`optionally_get_with`](Self::optionally_get_with).
+    #[inline]
+    pub fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+    {
+        self.cache.get(key)
+    }
+
+    /// Returns the key's value from the local cache, or else the second tier, or else `loader`.
+    ///
+    /// Callers on one replica share a load as in [`Cache::get_with`](tidecache::Cache::get_with),
+    /// and with a second tier so do replicas. A server that is down or slow never fails it.
+    ///
+    /// ```no_run
+    /// # async fn query_name(id: u64) -> String { format!("user {id}") }
+    /// # async fn handle(names: tidecache_redis::SharedCache<u64, String>) {
+    /// let name = names.get_with(7, query_name(7)).await;
+    /// # }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If this caller's loader does, or if it awaits its own key.
+    #[inline]
+    pub async fn get_with(&self, key: K, loader: impl Future<Output = V>) -> V {
+        match self.cache.get(&key) {
+            Some(value) => value,
+            None => Box::pin(self.load_plain(key, loader)).await,
+        }
+    }
+
+    /// [`get_with`](Self::get_with) for a loader that can fail. An error is not stored, and stays
+    /// on this replica: another that was waiting runs its own loader.
+    #[inline]
+    pub async fn try_get_with<E: Send + Sync + 'static>(
+        &self,
+        key: K,
+        loader: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, Arc<E>> {
+        match self.cache.get(&key) {
+            Some(value) => Ok(value),
+            None => Box::pin(self.load_fallible(key, loader)).await,
+        }
+    }
+
+    /// [`get_with`](Self::get_with) for a loader that may find nothing. `None` is not stored.
+    #[inline]
+    pub async fn optionally_get_with(
+        &self,
+        key: K,
+        loader: impl Future<Output = Option<V>>,
+    ) -> Option<V> {
+        match self.cache.get(&key) {
+            Some(value) => Some(value),
+            None => Box::pin(self.load_optional(key, loader)).await,
+        }
+    }
+
+    /// [`try_get_with`](Self::try_get_with) for a loader that also chooses the entry's lifetime or
+    /// tags. Both go with the value to other replicas.
+    ///
+    /// ```no_run
+    /// use tidecache_redis::SharedOptions;
+    ///
+    /// # async fn handle(pages: tidecache_redis::SharedCache<u64, String>) {
+    /// let page = pages.try_get_with_options(1, async {
+    ///     let tags = SharedOptions::new().tags(["user:7", "user:8"]);
+    ///     std::io::Result::Ok(("Ada, Grace".to_owned(), tags))
+    /// });
+    /// # page.await.unwrap();
+    /// # }
+    /// ```
+    #[inline]
+    pub async fn try_get_with_options<E: Send + Sync + 'static>(
+        &self,
+        key: K,
+        loader: impl Future<Output = Result<(V, SharedOptions), E>>,
+    ) -> Result<V, Arc<E>> {
+        match self.cache.get(&key) {
+            Some(value) => Ok(value),
+            None => Box::pin(self.load(key, loader)).await,
+        }
+    }
+
+    /// [`get_with`](Self::get_with) that copies the key only on a miss.
+    #[inline]
+    pub async fn get_with_by_ref<Q>(&self, key: &Q, loader: impl Future<Output = V>) -> V
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        match self.cache.get(key) {
+            Some(value) => value,
+            None => Box::pin(self.load_plain(key.to_owned(), loader)).await,
+        }
+    }
+
+    /// [`try_get_with`](Self::try_get_with) that copies the key only on a miss.
+    #[inline]
+    pub async fn try_get_with_by_ref<Q, E: Send + Sync + 'static>(
+        &self,
+        key: &Q,
+        loader: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, Arc<E>>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        match self.cache.get(key) {
+            Some(value) => Ok(value),
+            None => Box::pin(self.load_fallible(key.to_owned(), loader)).await,
+        }
+    }
+
+    /// [`optionally_get_with`](Self::optionally_get_with) that copies the key only on a miss.
+    #[inline]
+    pub async fn optionally_get_with_by_ref<Q>(
+        &self,
+        key: &Q,
+        loader: impl Future<Output = Option<V>>,
+    ) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ToOwned<Owned = K> + ?Sized,
+    {
+        match self.cache.get(key) {
+            Some(value) => Some(value),
+            None => Box::pin(self.load_optional(key.to_owned(), loader)).await,
+        }
+    }
+
+    async fn load_plain(&self, key: K, loader: impl Future<Output = V>) -> V {
+        let loaded = self.load_fallible(key, loader.map(Ok::<V, Infallible>)).await;
+        loaded.unwrap_or_else(|never| match *never {})
+    }
+
+    async fn load_optional(&self, key: K, loader: impl Future<Output = Option<V>>) -> Option<V> {
+        self.load_fallible(key, loader.map(|found| found.ok_or(Nothing))).await.ok()
+    }
+
+    async fn load_fallible<E: Send + Sync + 'static>(
+        &self,
+        key: K,
+        loader: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, Arc<E>> {
+        self.load(key, loader.map(|loaded| Ok((loaded?, SharedOptions::new())))).await
+    }
+
+    /// The tier is asked inside the local cache's load. So an invalidation that the answer does
+    /// not reflect either beats that load or removes its result.
+    async fn load<E: Send + Sync + 'static>(
+        &self,
+        key: K,
+        loader: impl Future<Output = Result<(V, SharedOptions), E>>,
+    ) -> Result<V, Arc<E>> {
+        let inner = &*self.inner;
+        inner.remote.server.counts.repeated_lookups.increment();
+        let key_text = inner.tier.as_ref().and_then(|_| encode_key(&key).ok());
+        let key_to_tag = inner.tagger.as_ref().map(|tagger| (tagger.copy_key)(&key));
+        let loader = loader.map(|loaded| {
+            loaded.map(|(value, options)| inner.arrival(key_to_tag.as_ref(), value, options))
+        });
+        let arriving = self.through_tier(key_text, loader);
+        let admitted = arriving.map(|arrival| Ok(inner.local.admit(arrival?)));
+        self.cache.try_get_with_options(key, admitted).await
+    }
+
+    async fn through_tier<E>(
+        &self,
+        key_text: Option<String>,
+        loader: impl Future<Output = Result<Arrival<V>, E>>,
+    ) -> Result<Arrival<V>, E> {
+        let Some(tier) = &self.inner.tier else { return loader.await };
+        let unshareable = &self.inner.remote.server.counts.unshareable_values;
+        let Some(key_text) = key_text else {
+            return loader.await.inspect(|_| unshareable.increment());
+        };
+        let lease = match tier.look_up(&key_text).await {
+            Lookup::Found(arrival) => return Ok(arrival),
+            Lookup::Bypass => return loader.await,
+            Lookup::Load(lease) => lease,
+        };
+        let arrival = lease.hold_during(loader).await?;
+        if !self.inner.remote.backlog.is_empty() {
+            // The invalidation that should have taken the lease away may be among the unsent.
+            return Ok(arrival);
+        }
+        match tier.seal(&arrival.value, &arrival.options.tags) {
+            // A failure is counted, and the caller has its value all the same.
+            Ok(envelope) => drop(tier::store(lease, &envelope, &arrival.options).await),
+            Err(_) => unshareable.increment(),
+        }
+        Ok(arrival)
+    }
+}

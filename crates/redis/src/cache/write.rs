@@ -1,0 +1,146 @@
+//! Invalidating and inserting, on every replica.
+
+use std::hash::{BuildHasher, Hash};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::SharedCache;
+use crate::backlog::Backlog;
+use crate::lease::Lease;
+use crate::local::Invalidate;
+use crate::remote::Ticket;
+use crate::wire::{Target, encode_key};
+use crate::{Error, SharedOptions, tier};
+
+/// An invalidation on its way to the server. However that ends, even by cancellation, it takes
+/// effect here, and waits in the backlog unless the server has confirmed it.
+struct Outgoing<'a> {
+    target: &'a Target,
+    confirmed: bool,
+    backlog: &'a Backlog,
+    local: &'a dyn Invalidate,
+}
+
+impl Drop for Outgoing<'_> {
+    fn drop(&mut self) {
+        if !self.confirmed {
+            self.backlog.push(self.target.clone());
+        }
+        // Last, when a load that begins can no longer fetch the old value from the tier.
+        self.local.apply(self.target);
+    }
+}
+
+impl<K, V, S> SharedCache<K, V, S>
+where
+    K: Hash + Eq + Serialize + DeserializeOwned + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync,
+{
+    /// Removes the key from every replica and the second tier, and beats its loads in flight. Call
+    /// it after changing the source.
+    ///
+    /// When it returns, this replica and the tier are done, and the others have been sent word.
+    ///
+    /// ```no_run
+    /// # async fn rename(names: tidecache_redis::SharedCache<u64, String>) {
+    /// if let Err(error) = names.invalidate(&7).await {
+    ///     eprintln!("other replicas may serve the old name for now: {error}");
+    /// }
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the server did not confirm it. It has still taken effect on this replica, which sends it
+    /// again for as long as it lives. The same goes for a call that is cancelled.
+    ///
+    /// [`Encoding`](crate::ErrorKind::Encoding) if the key cannot be serialized: it is then removed
+    /// only here.
+    pub async fn invalidate<Q>(&self, key: &Q) -> Result<(), Error>
+    where
+        Q: ToOwned<Owned = K> + ?Sized,
+    {
+        let key_text = self.encode_or_remove(&key.to_owned())?;
+        self.announce(&Target::Key(key_text), None).await
+    }
+
+    /// [`invalidate`](Self::invalidate) for every entry that has the tag. It takes the server
+    /// constant time.
+    ///
+    /// Tags come from [`SharedOptions`] and from the builder's
+    /// [`tagger`](crate::SharedCacheBuilder::tagger).
+    ///
+    /// # Errors
+    ///
+    /// If the server did not confirm it, as for [`invalidate`](Self::invalidate).
+    pub async fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
+        self.announce(&Target::Tag(tag.to_owned()), None).await
+    }
+
+    /// [`invalidate`](Self::invalidate) for the whole namespace. It takes the server constant time.
+    ///
+    /// # Errors
+    ///
+    /// If the server did not confirm it, as for [`invalidate`](Self::invalidate).
+    pub async fn invalidate_all(&self) -> Result<(), Error> {
+        self.announce(&Target::All, None).await
+    }
+
+    /// Invalidates the key everywhere, then stores the value here and in the second tier, unless
+    /// another write overtakes it.
+    ///
+    /// If two replicas change one row at once, their inserts may arrive in the other order. Where
+    /// that can happen, use [`invalidate`](Self::invalidate).
+    ///
+    /// # Errors
+    ///
+    /// If the server did not confirm it, or the key or value cannot be shared. The value is then
+    /// not kept here, and the old one is invalidated as by [`invalidate`](Self::invalidate).
+    pub async fn insert(&self, key: K, value: V) -> Result<(), Error> {
+        self.insert_with_options(key, value, SharedOptions::new()).await
+    }
+
+    /// [`insert`](Self::insert) with a lifetime, tags or both.
+    ///
+    /// # Errors
+    ///
+    /// As for [`insert`](Self::insert).
+    pub async fn insert_with_options(
+        &self,
+        key: K,
+        value: V,
+        options: SharedOptions,
+    ) -> Result<(), Error> {
+        let inner = &*self.inner;
+        let key_text = self.encode_or_remove(&key)?;
+        let target = Target::Key(key_text.clone());
+        let arrival = inner.arrival(Some(&key), value, options);
+        let watch = inner.local.watch(&target, &arrival.options.tags);
+        if let Some(tier) = &inner.tier {
+            // Two steps, so that a value that the network delays is stopped by its lost lease
+            // instead of landing on top of a later write.
+            let mut lease = Lease::new(&inner.remote, &key_text);
+            let envelope = tier.seal(&arrival.value, &arrival.options.tags);
+            self.announce(&target, Some(lease.ask())).await?;
+            tier::store(lease, &envelope?, &arrival.options).await?;
+        } else {
+            self.announce(&target, None).await?;
+        }
+        inner.local.insert_unless_beaten(&watch, key, arrival);
+        Ok(())
+    }
+
+    fn encode_or_remove(&self, key: &K) -> Result<String, Error> {
+        encode_key(key).inspect_err(|_| self.cache.invalidate(key))
+    }
+
+    async fn announce(&self, target: &Target, successor: Option<&Ticket>) -> Result<(), Error> {
+        let (remote, local) = (&self.inner.remote, &*self.inner.local);
+        let mut outgoing = Outgoing { target, confirmed: false, backlog: &remote.backlog, local };
+        remote.invalidate(target, successor).await?;
+        outgoing.confirmed = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Keeps the [`tidecache`] caches of many replicas in step, through Redis or Valkey.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use tidecache::Cache;
+//! use tidecache_redis::SharedCache;
+//!
+//! # async fn query_name(id: u64) -> String { format!("user {id}") }
+//! # #[tokio::main] async fn main() -> Result<(), tidecache_redis::Error> {
+//! let names = SharedCache::builder(Cache::new(10_000), "redis://127.0.0.1", "names")
+//!     .second_tier(Duration::from_secs(600))
+//!     .connect()
+//!     .await?;
+//!
+//! // However many replicas ask at once, one of them runs the query.
+//! let name = names.get_with(7, query_name(7)).await;
+//!
+//! // After the row changes. Every replica drops its copy.
+//! names.invalidate(&7).await?;
+//! # Ok(()) }
+//! ```
+//!
+//! # What holds
+//!
+//! - **A local hit** is the local cache's own: no network, and no extra lock, clock or counter.
+//! - **An invalidation** of a key, a tag or everything has taken effect on this replica and in the
+//!   second tier when it returns. Other replicas follow a message later, or by the end of their
+//!   next [`catch_up`](SharedCache::catch_up). It beats loads in flight everywhere: one that began
+//!   before it never writes to the server after it.
+//! - **A read never fails** because of the server. It times out and runs the loader.
+//! - **A write that the server did not confirm returns an error**, and its invalidation is sent
+//!   again in the background.
+//! - **A replica that loses its subscription** serves local entries for the
+//!   [`offline_grace`](SharedCacheBuilder::offline_grace), then keeps none, and starts empty when it
+//!   is back.
+//!
+//! # Keys and values
+//!
+//! Keys travel as JSON, and equal keys must serialize alike: a `HashSet` or a string that compares
+//! without case does not. Values travel as MessagePack, and only with a
+//! [second tier](SharedCacheBuilder::second_tier).
+//!
+//! The local cache's eviction listener also runs on the task that receives invalidations, and under
+//! a lock during [`insert`](SharedCache::insert): keep it brief, and do not block it on a write to
+//! the [`SharedCache`]. If it panics during an invalidation, the panic goes no further.
+//!
+//! # Servers
+//!
+//! It needs one standalone primary that speaks RESP3 and runs Lua scripts. Cluster and Sentinel are
+//! not supported. The `tls` feature adds `rediss://` URLs through rustls, whose crypto provider
+//! your program chooses. `docs/replicas.md` in the repository has the formats and limits.
+
+#![forbid(unsafe_code)]
+
+mod backlog;
+mod backoff;
+mod cache;
+mod error;
+mod lease;
+mod line;
+mod local;
+mod options;
+mod remote;
+mod server;
+mod settings;
+mod stats;
+mod subscriber;
+mod tier;
+mod wire;
+
+pub use cache::{SharedCache, SharedCacheBuilder};
+pub use error::{Error, ErrorKind};
+pub use options::SharedOptions;
+pub use stats::Stats;

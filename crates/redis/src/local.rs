@@ -1,0 +1,178 @@
+//! The local cache, and what invalidations and the state of the subscription do to it.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, Hash};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tidecache::{Cache, EntryOptions};
+
+use crate::tier::Arrival;
+use crate::wire::{Target, decode_key};
+
+/// The local cache, as the parts that do not know its types see it.
+pub(crate) trait Invalidate: Send + Sync {
+    /// Returns false if the target is not a key of this cache's type.
+    fn apply(&self, target: &Target) -> bool;
+
+    /// Empties the cache, which keeps nothing from now on.
+    fn cut_off(&self);
+
+    /// Empties the cache of what may have missed a message, and lets it fill again.
+    fn resume(&self);
+}
+
+pub(crate) struct Local<K, V, S> {
+    pub(crate) cache: Cache<K, V, S>,
+    /// Read when a load ends, and never on a hit.
+    is_cut_off: AtomicBool,
+    watched: Mutex<HashMap<Target, Watched>>,
+}
+
+#[derive(Default)]
+struct Watched {
+    watches: usize,
+    invalidations: u64,
+}
+
+/// Counts the invalidations that concern an insert while it is away at the server. The cache does
+/// the like for loads.
+pub(crate) struct Watch<'a> {
+    watched: &'a Mutex<HashMap<Target, Watched>>,
+    targets: Vec<Target>,
+    invalidations_before: u64,
+}
+
+impl<K, V, S> Local<K, V, S> {
+    pub(crate) fn new(cache: Cache<K, V, S>) -> Self {
+        Self { cache, is_cut_off: AtomicBool::new(false), watched: Mutex::default() }
+    }
+
+    /// The value, and the terms on which the local cache is to keep it.
+    pub(crate) fn admit(&self, arrival: Arrival<V>) -> (V, EntryOptions) {
+        let Arrival { value, options, since } = arrival;
+        let left = options.time_to_live.map(|lifetime| lifetime.saturating_sub(since.elapsed()));
+        // Relaxed: a load that still reads false began before the clearing, which beats it.
+        let left =
+            if self.is_cut_off.load(Ordering::Relaxed) { Some(Duration::ZERO) } else { left };
+        let terms = EntryOptions::new().tags(options.tags);
+        (value, terms.expire_within(left.unwrap_or(Duration::MAX)))
+    }
+
+    pub(crate) fn watch(&self, key: &Target, tags: &[String]) -> Watch<'_> {
+        let tags = tags.iter().cloned().map(Target::Tag);
+        let targets: Vec<_> = [key.clone(), Target::All].into_iter().chain(tags).collect();
+        let mut watched = self.watched.lock();
+        for target in &targets {
+            watched.entry(target.clone()).or_default().watches += 1;
+        }
+        let invalidations_before = invalidations(&watched, &targets);
+        Watch { watched: &self.watched, targets, invalidations_before }
+    }
+}
+
+impl<K, V, S> Local<K, V, S>
+where
+    K: Hash + Eq + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    /// Inserts, unless the watch saw an invalidation besides the insert's own.
+    pub(crate) fn insert_unless_beaten(&self, watch: &Watch<'_>, key: K, arrival: Arrival<V>) {
+        // Held throughout: an invalidation is either counted by now, or removes the value after.
+        let watched = self.watched.lock();
+        if invalidations(&watched, &watch.targets) == watch.invalidations_before + 1 {
+            let (value, terms) = self.admit(arrival);
+            self.cache.insert_with_options(key, value, terms);
+        }
+    }
+}
+
+impl<K, V, S> Invalidate for Local<K, V, S>
+where
+    K: Hash + Eq + DeserializeOwned + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Send + Sync,
+{
+    fn apply(&self, target: &Target) -> bool {
+        if let Some(watched) = self.watched.lock().get_mut(target) {
+            watched.invalidations += 1;
+        }
+        let remove = || {
+            match target {
+                Target::Key(key) => self.cache.invalidate(&decode_key::<K>(key)?),
+                Target::Tag(tag) => self.cache.invalidate_tag(tag),
+                Target::All => self.cache.invalidate_all(),
+            }
+            Some(())
+        };
+        // A listener that panics must not end the subscription. The removal is complete by then.
+        !matches!(catch_unwind(AssertUnwindSafe(remove)), Ok(None))
+    }
+
+    fn cut_off(&self) {
+        self.is_cut_off.store(true, Ordering::Relaxed);
+        self.apply(&Target::All);
+    }
+
+    fn resume(&self) {
+        self.apply(&Target::All);
+        self.is_cut_off.store(false, Ordering::Relaxed);
+    }
+}
+
+fn invalidations(watched: &HashMap<Target, Watched>, targets: &[Target]) -> u64 {
+    targets.iter().map(|target| watched[target].invalidations).sum()
+}
+
+impl Drop for Watch<'_> {
+    fn drop(&mut self) {
+        let mut watched = self.watched.lock();
+        for target in &self.targets {
+            let entry = watched.get_mut(target).expect("a target stays while it is watched");
+            entry.watches -= 1;
+            if entry.watches == 0 {
+                watched.remove(target);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+    use crate::SharedOptions;
+
+    #[test]
+    fn an_insert_is_beaten_by_exactly_the_invalidations_that_concern_it() {
+        let key = |text: &str| Target::Key(text.to_owned());
+        let tag = |text: &str| Target::Tag(text.to_owned());
+        let cases = [
+            (key("1"), false),
+            (tag("a"), false),
+            (Target::All, false),
+            (key("2"), true),
+            (tag("b"), true),
+        ];
+        for (meanwhile, kept) in cases {
+            let local = Local::new(Cache::<u32, u32>::new(10));
+            let options = SharedOptions::new().tags(["a"]);
+            let watch = local.watch(&key("1"), &options.tags);
+            local.apply(&key("1"));
+            local.apply(&meanwhile);
+            local.insert_unless_beaten(
+                &watch,
+                1,
+                Arrival { value: 5, options, since: Instant::now() },
+            );
+            assert_eq!(local.cache.contains_key(&1), kept, "{meanwhile:?}");
+            drop(watch);
+            assert!(local.watched.lock().is_empty());
+        }
+    }
+}

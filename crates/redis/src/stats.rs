@@ -1,0 +1,87 @@
+//! Counts of what happens between a replica and the server.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// What a [`SharedCache`](crate::SharedCache) has done since it was built.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The local cache's statistics, if it records them. Its `loads` include `tier_hits`.
+    ///
+    /// Prefer these to the local cache's own, in which a miss of `get_with` counts twice.
+    pub local: tidecache::Stats,
+    /// Local misses that the second tier answered.
+    pub tier_hits: u64,
+    /// Local misses for which this replica took the lease and ran the loader.
+    pub tier_misses: u64,
+    /// Local misses that went to the loader without a lease: the server was down, slow or behind
+    /// on this replica's invalidations, or another replica held the lease for too long.
+    pub tier_bypasses: u64,
+    /// Local misses that waited for another replica's load.
+    pub lease_waits: u64,
+    /// Loaded values kept out of the second tier because the value is too large, or it or its key
+    /// cannot be serialized.
+    pub unshareable_values: u64,
+    /// Values in the second tier that could not be decoded, and were loaded again.
+    pub undecodable_values: u64,
+    /// Messages that could not be decoded, and were skipped.
+    pub undecodable_messages: u64,
+    /// Invalidations from other replicas that were applied here.
+    pub invalidations_received: u64,
+    /// Invalidations that failed and are waiting to be sent again, now.
+    pub unsent_invalidations: u64,
+    /// Commands, heartbeats and attempts to connect that failed or timed out.
+    pub server_errors: u64,
+    /// Times that the subscription was lost.
+    pub subscriptions_lost: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Count(AtomicU64);
+
+impl Count {
+    pub(crate) fn increment(&self) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// A local hit touches none of these.
+#[derive(Default)]
+pub(crate) struct Counts {
+    /// Misses that the local cache was asked about again, to join or lead their load.
+    pub(crate) repeated_lookups: Count,
+    pub(crate) tier_hits: Count,
+    pub(crate) tier_misses: Count,
+    pub(crate) tier_bypasses: Count,
+    pub(crate) lease_waits: Count,
+    pub(crate) unshareable_values: Count,
+    pub(crate) undecodable_values: Count,
+    pub(crate) undecodable_messages: Count,
+    pub(crate) invalidations_received: Count,
+    pub(crate) server_errors: Count,
+    pub(crate) subscriptions_lost: Count,
+}
+
+impl Counts {
+    pub(crate) fn report(&self, mut local: tidecache::Stats, unsent_invalidations: u64) -> Stats {
+        local.misses = local.misses.saturating_sub(self.repeated_lookups.get());
+        Stats {
+            local,
+            tier_hits: self.tier_hits.get(),
+            tier_misses: self.tier_misses.get(),
+            tier_bypasses: self.tier_bypasses.get(),
+            lease_waits: self.lease_waits.get(),
+            unshareable_values: self.unshareable_values.get(),
+            undecodable_values: self.undecodable_values.get(),
+            undecodable_messages: self.undecodable_messages.get(),
+            invalidations_received: self.invalidations_received.get(),
+            unsent_invalidations,
+            server_errors: self.server_errors.get(),
+            subscriptions_lost: self.subscriptions_lost.get(),
+        }
+    }
+}

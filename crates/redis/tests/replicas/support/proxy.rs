@@ -1,0 +1,102 @@
+//! A loopback proxy that can make connections fall silent without closing them. It also gives a
+//! server that restarts an address that stays.
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+
+use super::Server;
+
+#[derive(Default)]
+struct State {
+    upstream: Option<u16>,
+    /// Connections are numbered from 1.
+    accepted: u64,
+    silent_up_to: u64,
+    /// Connections that the server has closed.
+    finished: u64,
+}
+
+/// Its tasks end with the test's runtime.
+pub struct Proxy {
+    port: u16,
+    state: watch::Sender<State>,
+}
+
+impl Proxy {
+    pub async fn to(server: &Server) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let state = watch::Sender::new(State { upstream: Some(server.port), ..State::default() });
+        let proxy = Self { port: listener.local_addr().unwrap().port(), state: state.clone() };
+        tokio::spawn(async move {
+            while let Ok((client, _)) = listener.accept().await {
+                state.send_modify(|state| state.accepted += 1);
+                let number = state.borrow().accepted;
+                tokio::spawn(relay(client, number, state.clone()));
+            }
+        });
+        proxy
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Where new connections go. With `None` they are closed at once.
+    pub fn route(&self, server: Option<&Server>) {
+        self.state.send_modify(|state| state.upstream = server.map(|server| server.port));
+    }
+
+    /// Holds back every byte, and every close, of present and future connections.
+    pub fn silence(&self) {
+        self.state.send_modify(|state| state.silent_up_to = u64::MAX);
+    }
+
+    /// New connections work, and the old stay half-open.
+    pub fn admit_new(&self) {
+        self.state.send_modify(|state| state.silent_up_to = state.accepted);
+    }
+
+    /// Delivers what the old connections held back.
+    pub fn deliver_late(&self) {
+        self.state.send_modify(|state| state.silent_up_to = 0);
+    }
+
+    pub fn open_connections(&self) -> u64 {
+        let state = self.state.borrow();
+        state.accepted - state.finished
+    }
+}
+
+async fn relay(client: TcpStream, number: u64, state: watch::Sender<State>) {
+    let upstream = state.borrow().upstream;
+    if let Some(port) = upstream
+        && let Ok(server) = TcpStream::connect(("127.0.0.1", port)).await
+    {
+        let _ = (client.set_nodelay(true), server.set_nodelay(true));
+        let ((from_client, to_client), (from_server, to_server)) =
+            (client.into_split(), server.into_split());
+        tokio::join!(
+            pump(from_client, to_server, number, state.subscribe()),
+            pump(from_server, to_client, number, state.subscribe()),
+        );
+    }
+    state.send_modify(|state| state.finished += 1);
+}
+
+async fn pump(
+    mut from: OwnedReadHalf,
+    mut to: OwnedWriteHalf,
+    number: u64,
+    mut state: watch::Receiver<State>,
+) {
+    let mut buffer = vec![0; 16 << 10];
+    loop {
+        let length = from.read(&mut buffer).await.unwrap_or(0);
+        let _ = state.wait_for(|state| number > state.silent_up_to).await;
+        if length == 0 || to.write_all(&buffer[..length]).await.is_err() {
+            return;
+        }
+    }
+}
