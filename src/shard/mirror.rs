@@ -9,7 +9,7 @@ use hashbrown::Equivalent;
 use super::aftermath::Litter;
 use super::{Commons, Shard, Writer};
 use crate::store::{CopyEntry, Decay, Snapshot, Store};
-use crate::sync::{Arc, ArcSwapOption, AtomicU64, Ordering, hint};
+use crate::sync::{Arc, ArcSwapOption, AtomicU64, Ordering, fence, hint};
 
 /// The fixed cost of a publication, in locked hits.
 const BASE_PRICE: usize = 16;
@@ -65,11 +65,11 @@ impl<K, V> Mirror<K, V> {
         (entries + BASE_PRICE) * self.pace.price_per_copy.load(Ordering::Relaxed)
     }
 
-    /// Relaxed is enough. A read that comes after a write comes after every change of generation
-    /// before that write, so it cannot keep using a snapshot that the write did not mark.
+    /// A read that comes after a write comes after every change of generation before that write, so
+    /// it cannot keep using a snapshot that the write did not mark. SeqCst, as for a dead copy.
     #[inline]
     fn generation(&self) -> u64 {
-        self.generation.load(Ordering::Relaxed)
+        self.generation.load(Ordering::SeqCst)
     }
 }
 
@@ -171,6 +171,8 @@ impl<K, V> Mirror<K, V> {
         let generation = next.as_ref().map_or(WITHDRAWN, |snapshot| snapshot.generation);
         self.current.store(next.clone());
         self.generation.store(generation, Ordering::Relaxed);
+        // This retires every copy at once, and needs the same fence as marking one dead.
+        fence(Ordering::SeqCst);
         store.replace_snapshot(next)
     }
 }

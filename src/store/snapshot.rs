@@ -10,7 +10,7 @@ use crate::clock::{NEVER, Nanos};
 use crate::column::{Slot, cell};
 use crate::hash::widen;
 use crate::policy::Entries;
-use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Ordering};
+use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Ordering, fence};
 
 /// How to clone keys and values, which only a mirrored cache can be sure to do.
 pub(crate) type CopyEntry<K, V> = (fn(&K) -> K, fn(&V) -> V);
@@ -56,9 +56,8 @@ impl<K, V> Snapshot<K, V> {
         Q: Equivalent<K> + ?Sized,
     {
         let copy = self.copies.find(widen(hash), |copy| key.equivalent(&copy.key))?;
-        // A read that comes after a write also comes after the write's store to `dead`, and
-        // coherence alone then forbids the old value. The copy itself never changes.
-        (!copy.dead.load(Ordering::Relaxed)).then_some(copy)
+        // SeqCst, to pair with the fence in `mark_dead`. The copy itself never changes.
+        (!copy.dead.load(Ordering::SeqCst)).then_some(copy)
     }
 
     /// Whether a timed copy may be served now. If so, this counts as a read of it.
@@ -167,8 +166,10 @@ impl<K, V, P> Store<K, V, P> {
     #[inline(never)]
     fn mark_dead(&mut self, slot: Slot, hash: u32) {
         let copy = self.slots.snapshot.as_ref().and_then(|snapshot| snapshot.copy_of(slot, hash));
-        // Relaxed, since the unlock that ends this write publishes it.
         copy.expect("a mirrored entry has a copy").dead.store(true, Ordering::Relaxed);
+        // An unlock only releases, so the writer's next read could overtake this store. Two threads
+        // that each write one key and read the other's could then both see an old value.
+        fence(Ordering::SeqCst);
         self.decay.dead_copies += 1;
         self.decay.dead_weight += self.slots.weight(slot);
     }

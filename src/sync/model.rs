@@ -6,7 +6,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 pub(crate) use loom::sync::RwLockWriteGuard;
-pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
 use loom::sync::{MutexGuard, RwLockReadGuard};
 pub(crate) use loom::thread;
 
