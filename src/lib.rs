@@ -92,3 +92,5 @@ pub use loading::{LoadError, LoadingCache, LoadingCacheBuilder};
 pub use policy::{ParsePolicyError, Policy};
 pub use shard::{EntryInfo, RemovalCause};
 pub use store::cores::{ArcCore, CarCore, DualCore};
+#[cfg(tidecache_loom)]
+pub use sync::scheduler;

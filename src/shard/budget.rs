@@ -6,19 +6,19 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{AtomicU64, Ordering, hint};
+use crate::sync::{AtomicU64, AtomicUsize, Ordering};
 
 pub(crate) struct Budget {
     /// The sum of the grants. Relaxed throughout: it guards no other memory, and every change is
     /// one read-modify-write.
     lent: CachePadded<AtomicU64>,
     /// How many entries each shard had at the end of its last write.
-    lens: Box<[hint::AtomicUsize]>,
+    lens: Box<[AtomicUsize]>,
 }
 
 impl Budget {
     pub(crate) fn new(shards: usize) -> Self {
-        let lens = (0..shards).map(|_| hint::AtomicUsize::new(0)).collect();
+        let lens = (0..shards).map(|_| AtomicUsize::new(0)).collect();
         Self { lent: CachePadded::new(AtomicU64::new(0)), lens }
     }
 

@@ -4,6 +4,8 @@
 mod model;
 #[cfg(not(tidecache_loom))]
 mod real;
+#[cfg(tidecache_loom)]
+pub mod scheduler;
 
 #[cfg(tidecache_loom)]
 pub(crate) use model::*;

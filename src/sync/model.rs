@@ -6,9 +6,13 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 pub(crate) use loom::sync::RwLockWriteGuard;
-pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
+pub(crate) use loom::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
 use loom::sync::{MutexGuard, RwLockReadGuard};
-pub(crate) use loom::thread;
+
+pub(crate) use super::scheduler::thread;
+use super::scheduler::{self, count_lock};
 
 /// loom's macro takes no `const` block.
 macro_rules! model_thread_local {
@@ -27,6 +31,7 @@ impl<T> Mutex<T> {
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        count_lock();
         self.0.lock().unwrap()
     }
 }
@@ -39,15 +44,17 @@ impl<T> RwLock<T> {
     }
 
     pub(crate) fn read(&self) -> RwLockReadGuard<'_, T> {
+        count_lock();
         self.0.read().unwrap()
     }
 
     pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
+        count_lock();
         self.0.write().unwrap()
     }
 }
 
-/// Promises no more than arc-swap does: a load acquires, a store releases, and loads do not
+/// Promises less than arc-swap does: a load acquires, a store releases, and loads do not
 /// order each other. An atomic names the current value among all that were ever stored.
 pub(crate) struct ArcSwapOption<T> {
     current: AtomicU32,
@@ -118,6 +125,6 @@ impl Runtime {
     }
 
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        thread::spawn(|| loom::future::block_on(task));
+        scheduler::spawn_task(task);
     }
 }

@@ -2,7 +2,9 @@
 
 use std::borrow::Borrow;
 use std::hash::Hash;
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, fence};
+pub(crate) use std::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
+};
 pub(crate) use std::{thread, thread_local};
 
 pub(crate) use arc_swap::ArcSwapOption;

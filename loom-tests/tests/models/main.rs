@@ -1,0 +1,21 @@
+//! loom models of the shipped source, through its public API: one race a model.
+//!
+//! Most state the exact set of outcomes that their race may have. A model therefore fails on a
+//! forbidden outcome, and also if it never reaches the interleaving that it is there for.
+//! `LOOM_MAX_PREEMPTIONS=5` searches deeper than the default.
+
+mod batches;
+mod budget;
+mod cancellation;
+mod collapse;
+mod compute;
+mod expiry;
+mod explore;
+mod mirror;
+mod promotions;
+mod refresh;
+mod removals;
+mod rig;
+mod superseding;
+mod switching;
+mod tags;

@@ -1,0 +1,141 @@
+//! A change of policy against reads, writes, loads and other changes.
+
+use modelled::{AdaptiveOptions, Bandit, Migration, Policy};
+
+use crate::explore::{assert_outcomes, check, race};
+use crate::rig::{
+    KEY, NEW, OLD, OTHER_KEY, Path, Rig, assert_never_stale, assert_write_beats_load,
+};
+
+const MIGRATIONS: [Migration; 3] = [Migration::Cold, Migration::Warm, Migration::Gradual];
+
+/// Its hits are queued, and those of the policy that it switches to are not.
+fn full() -> Rig {
+    Rig::with(|cache| cache.policy(Policy::Lru).max_capacity(2).mirrored())
+        .holding([(KEY, OLD), (OTHER_KEY, OLD)])
+}
+
+fn switch(migration: Migration) -> impl FnOnce(&Rig) {
+    move |rig| rig.set_policy_with(Policy::Car, migration)
+}
+
+/// Evicts everything, which an entry that no policy holds would outlast.
+fn assert_all_can_be_evicted(rig: &Rig, stored: impl IntoIterator<Item = u32>) {
+    rig.resize(0);
+    rig.assert_balanced(stored);
+}
+
+#[test]
+fn cold_switch_against_mirror_read() {
+    assert_never_stale(full, |rig| switch(Migration::Cold)(rig), None);
+}
+
+#[test]
+fn switch_that_keeps_entries_against_mirror_hit() {
+    for migration in [Migration::Warm, Migration::Gradual] {
+        assert_outcomes([(Some(OLD), 2)], move || {
+            let rig = full();
+            let mut read = rig.published(Path::Reader);
+            let outcome = (race(&rig, move |_| read(OTHER_KEY), switch(migration)).0, rig.len());
+            rig.insert(3, NEW);
+            assert_all_can_be_evicted(&rig, [OLD, OLD, NEW]);
+            outcome
+        });
+    }
+}
+
+#[test]
+fn switch_against_eviction_and_removal() {
+    for migration in MIGRATIONS {
+        check(move || {
+            let rig = full();
+            race(&rig, switch(migration), |rig| {
+                rig.invalidate(&OTHER_KEY);
+                rig.insert(3, NEW);
+                rig.insert(4, NEW);
+            });
+            assert!(migration == Migration::Cold || rig.len() == 2);
+            assert_all_can_be_evicted(&rig, [OLD, OLD, NEW, NEW]);
+        });
+    }
+}
+
+#[test]
+fn switch_against_two_loads() {
+    for migration in [Migration::Warm, Migration::Gradual] {
+        assert_outcomes([((OLD, OLD), vec![KEY], Some(OLD))], move || {
+            let rig = Rig::with(|cache| cache.policy(Policy::Lru));
+            let load = |rig: &Rig| rig.load(KEY);
+            let (answers, ()) = race(&rig, move |rig| race(rig, load, load), switch(migration));
+            (answers, rig.source.asked(), rig.peek(&KEY))
+        });
+    }
+}
+
+#[test]
+fn cold_switch_and_then_invalidate_against_load() {
+    assert_write_beats_load(
+        || Rig::with(|cache| cache.policy(Policy::Lru)),
+        |rig| {
+            switch(Migration::Cold)(rig);
+            rig.invalidate(&KEY);
+        },
+    );
+}
+
+#[test]
+fn switch_against_switch() {
+    assert_outcomes([(Policy::Arc.to_string(), 2), (Policy::Car.to_string(), 2)], || {
+        let rig = full();
+        let to_arc = |rig: &Rig| rig.set_policy_with(Policy::Arc, Migration::Gradual);
+        race(&rig, to_arc, switch(Migration::Gradual));
+        assert_eq!((rig.policy(), rig.len()), (rig.active_policy(), 2));
+        assert_all_can_be_evicted(&rig, [OLD, OLD]);
+        (rig.policy().to_string(), rig.policy_report().switches)
+    });
+}
+
+/// Switches whenever it is asked.
+struct Restless;
+
+impl Bandit for Restless {
+    fn record(&mut self, _arm: Policy, _hits: u64, _misses: u64) {}
+
+    fn select(&mut self, current: Policy) -> Policy {
+        if current == Policy::Lru { Policy::Arc } else { Policy::Lru }
+    }
+}
+
+fn restless() -> Rig {
+    let options = AdaptiveOptions::new()
+        .arms([Policy::Lru, Policy::Arc])
+        .bandit(Restless)
+        .seed(0)
+        .epoch_requests(1)
+        .switch_before_full(true);
+    Rig::with(|cache| cache.max_capacity(2).adaptive(options))
+}
+
+/// A writer who finds the tuner busy goes on without it.
+#[test]
+fn tuning_writer_against_tuning_writer() {
+    assert_outcomes([1, 2], || {
+        let rig = restless();
+        race(&rig, |rig| rig.insert(KEY, OLD), |rig| rig.insert(OTHER_KEY, NEW));
+        let switches = rig.policy_report().switches;
+        assert_eq!(rig.len(), 2);
+        assert_all_can_be_evicted(&rig, [OLD, NEW]);
+        switches
+    });
+}
+
+/// Advice that was on its way must not undo the caller's choice.
+#[test]
+fn tuning_writer_against_set_policy() {
+    assert_outcomes([1, 2], || {
+        let rig = restless();
+        race(&rig, |rig| rig.insert(KEY, OLD), |rig| rig.set_policy(Policy::Lfu));
+        assert_eq!(rig.active_policy(), Policy::Lfu);
+        rig.policy_report().switches
+    });
+}
