@@ -69,6 +69,7 @@ mod adaptive;
 mod cache;
 mod clock;
 mod column;
+mod cpu;
 mod hash;
 #[cfg(feature = "tokio")]
 mod loading;

@@ -14,18 +14,24 @@ use crate::adaptive::{AdaptiveOptions, Sampler};
 use crate::clock::{Clock, Timekeeper, nanos};
 use crate::hash::RandomState;
 use crate::policy::Policy;
-use crate::shard::{Budget, Commons, RemovalCause, Shard, TagIndex};
+use crate::shard::{Budget, Commons, RemovalCause, Shards, TagIndex};
 use crate::store::{CopyEntry, TimeRules};
 use crate::sync::{Arc, Mutex};
 
 /// The most shards that can be asked for.
 const MAX_SHARDS: usize = 65_536;
-/// By default a shard gets at least this much capacity: a policy needs entries to choose among.
-const CAPACITY_PER_SHARD: u64 = 256;
-/// By default there are this many shards a core, so that two threads seldom meet in one.
-const SHARDS_PER_CORE: usize = 4;
-/// Bounds on that default: enough to keep a pass over one shard short, and an empty cache small.
-const DEFAULT_SHARDS: std::ops::RangeInclusive<usize> = 8..=64;
+/// A cache gets up to this many shards as soon as each has a usable number of entries.
+const FEW_SHARDS: u64 = 8;
+/// That number: a policy needs entries to choose among.
+const USABLE_ENTRIES: u64 = 256;
+/// It gets more only while each has this many, which costs no hit ratio.
+const AMPLE_ENTRIES: u64 = 1024;
+/// What an entry is taken to weigh for that purpose, if there is a weigher: it may count bytes.
+const ASSUMED_WEIGHT: u64 = 4096;
+/// The most shards by default, for each core. Writers stall the readers of their shard.
+const SHARDS_PER_CORE: usize = 8;
+/// Bounds on that. The lower keeps a pass over one shard short.
+const MANY_SHARDS: std::ops::RangeInclusive<usize> = 64..=256;
 
 /// Settings for a [`Cache`], from [`Cache::builder`]. With none, the cache is unbounded and nothing
 /// expires.
@@ -101,7 +107,7 @@ where
     }
 
     /// The number of independently locked parts. They share one capacity, so this does not change
-    /// what fits. The default follows the number of cores, and is lower for a small cache.
+    /// what fits. The default grows with the capacity, from 1 to 64, or to 256 on many cores.
     ///
     /// # Panics
     ///
@@ -314,12 +320,13 @@ where
     where
         S: BuildHasher + Send + Sync + 'static,
     {
-        let count = self.shards.unwrap_or_else(|| default_shards(self.max_capacity));
+        let weighted = self.appraiser.weigher.is_some();
+        let count = self.shards.unwrap_or_else(|| default_shards(self.max_capacity, weighted));
         let sampler = Sampler::new();
         let (switchboard, active) = Switchboard::new(self.policy, self.adaptive, &sampler);
-        let shard = |index| Shard::new(index, count, self.max_capacity, active, self.mirror);
         let inner = Arc::new(Inner {
-            shards: (0..count).map(shard).collect(),
+            shards: Shards::new(count, self.max_capacity, active, self.mirror),
+            plain: self.mirror.is_none() && !self.record_stats,
             commons: Commons {
                 budget: Budget::new(count),
                 sampler,
@@ -361,8 +368,9 @@ fn cores() -> usize {
     *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
 }
 
-fn default_shards(max_capacity: u64) -> usize {
-    let for_cores =
-        (cores() * SHARDS_PER_CORE).clamp(*DEFAULT_SHARDS.start(), *DEFAULT_SHARDS.end());
-    (max_capacity / CAPACITY_PER_SHARD).clamp(1, for_cores as u64) as usize
+fn default_shards(max_capacity: u64, weighted: bool) -> usize {
+    let most = (cores() * SHARDS_PER_CORE).clamp(*MANY_SHARDS.start(), *MANY_SHARDS.end());
+    let entries = if weighted { max_capacity / ASSUMED_WEIGHT } else { max_capacity };
+    let few = (max_capacity / USABLE_ENTRIES).clamp(1, FEW_SHARDS);
+    (entries / AMPLE_ENTRIES).clamp(few, most as u64) as usize
 }

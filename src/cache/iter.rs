@@ -49,15 +49,13 @@ where
 
     /// `copy` fills an item that lives outside the lock, where a panic midway then drops it.
     fn scan<T: Default>(&self, copy: impl Fn(&K, &V, &mut T)) -> impl Iterator<Item = T> {
-        let (mut shard, mut cursor) = (0, 0);
+        let mut shards = self.inner.shards.all_made();
+        let (mut shard, mut cursor) = (shards.next(), 0);
         std::iter::from_fn(move || {
             let mut item = T::default();
-            while !self.inner.shards.get(shard)?.scan(
-                &self.inner.commons,
-                &mut cursor,
-                |key, value| copy(key, value, &mut item),
-            ) {
-                (shard, cursor) = (shard + 1, 0);
+            let mut look = |key: &K, value: &V| copy(key, value, &mut item);
+            while !shard?.scan(&self.inner.commons, &mut cursor, &mut look) {
+                (shard, cursor) = (shards.next(), 0);
             }
             Some(item)
         })

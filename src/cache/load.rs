@@ -12,7 +12,7 @@ use hashbrown::Equivalent;
 use pin_project_lite::pin_project;
 
 use super::flight::{Accepts, Join, Lead, Role, downcast};
-use super::{EntryOptions, Inner};
+use super::{EntryOptions, Inner, Miss};
 use crate::shard::Failure;
 use crate::sync::{Arc, thread};
 
@@ -172,16 +172,10 @@ where
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<M::Output> {
         let this = self.as_mut().project();
-        let cache = *this.cache;
-        if let Stage::Looking(key) = this.stage {
-            let (shard, hash) = cache.locate(key.query());
-            if let Some(value) = shard.get(&cache.commons, hash, key.query(), || ()) {
-                cache.count_lookup(true);
-                return Poll::Ready(M::answer(Ok(value)));
-            }
-            if let Stage::Looking(key) = std::mem::replace(this.stage, Stage::Done) {
-                *this.stage = Stage::Joining(Join::new(cache, shard, hash, key.into_key()));
-            }
+        if let Stage::Looking(key) = this.stage
+            && let Some(value) = this.cache.get(key.query(), Miss::Provisional)
+        {
+            return Poll::Ready(M::answer(Ok(value)));
         }
         self.poll_miss(cx).map(M::answer)
     }
@@ -191,6 +185,8 @@ impl<K, V, S, L, F, M> Load<'_, K, V, S, L, F, M>
 where
     K: Eq,
     V: Clone,
+    S: BuildHasher,
+    L: Lookup<K>,
     F: Future,
     M: Flavor<V, F::Output>,
 {
@@ -198,29 +194,30 @@ where
     fn poll_miss(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<V, Arc<M::Error>>> {
         let this = self.project();
         // The guards move to the stack, so that a panic releases them even if the future is kept.
-        let mut leading = match std::mem::replace(this.stage, Stage::Done) {
-            Stage::Joining(mut join) => {
-                match join.poll(Accepts::errors::<M::Error>(), cx.waker()) {
-                    Poll::Pending => {
-                        *this.stage = Stage::Joining(join);
-                        return Poll::Pending;
-                    }
-                    Poll::Ready(Role::Value(value)) => return Poll::Ready(Ok(value)),
-                    Poll::Ready(Role::Failed(failure)) => {
-                        return Poll::Ready(Err(downcast(failure)));
-                    }
-                    Poll::Ready(Role::Leader) => Leading {
-                        lead: join.lead(*this.cache),
-                        #[cfg(feature = "tracing")]
-                        span: super::flight::load_span::<K>("get_with", 1),
-                    },
-                    #[cfg(feature = "tokio")]
-                    Poll::Ready(Role::Absent) => unreachable!("this caller accepts no absence"),
+        let mut leading = 'lead: {
+            let mut join = match std::mem::replace(this.stage, Stage::Done) {
+                Stage::Looking(key) => {
+                    let (shard, hash) = this.cache.locate(key.query());
+                    Join::new(*this.cache, shard, hash, key.into_key())
                 }
-            }
-            Stage::Leading(leading) => leading,
-            Stage::Looking(_) | Stage::Done => {
-                panic!("tidecache: a finished get_with was polled again")
+                Stage::Joining(join) => join,
+                Stage::Leading(leading) => break 'lead leading,
+                Stage::Done => panic!("tidecache: a finished get_with was polled again"),
+            };
+            match join.poll(Accepts::errors::<M::Error>(), cx.waker()) {
+                Poll::Pending => {
+                    *this.stage = Stage::Joining(join);
+                    return Poll::Pending;
+                }
+                Poll::Ready(Role::Value(value)) => return Poll::Ready(Ok(value)),
+                Poll::Ready(Role::Failed(failure)) => return Poll::Ready(Err(downcast(failure))),
+                Poll::Ready(Role::Leader) => Leading {
+                    lead: join.lead(*this.cache),
+                    #[cfg(feature = "tracing")]
+                    span: super::flight::load_span::<K>("get_with", 1),
+                },
+                #[cfg(feature = "tokio")]
+                Poll::Ready(Role::Absent) => unreachable!("this caller accepts no absence"),
             }
         };
         let progress = {

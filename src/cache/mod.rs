@@ -34,7 +34,7 @@ use terms::Appraiser;
 pub use terms::EntryOptions;
 
 use crate::hash::{KeyHash, RandomState};
-use crate::shard::{Commons, EntryInfo, Shard};
+use crate::shard::{Commons, EntryInfo, Shard, Shards};
 use crate::sync::{Arc, Mutex, Ordering, hint};
 
 /// A concurrent cache. Clones are cheap, and share their contents.
@@ -54,7 +54,9 @@ pub struct Cache<K, V, S = RandomState> {
 }
 
 pub(crate) struct Inner<K, V, S> {
-    pub(crate) shards: Box<[Shard<K, V>]>,
+    pub(crate) shards: Shards<K, V>,
+    /// Whether a hit has neither a mirror to try nor statistics to keep.
+    plain: bool,
     pub(crate) commons: Commons,
     hasher: S,
     appraiser: Appraiser<K, V>,
@@ -75,6 +77,50 @@ impl<K, V, S: BuildHasher> Inner<K, V, S> {
         let hash = KeyHash::of(key, &self.hasher);
         (&self.shards[hash.shard(self.shards.len())], hash.local())
     }
+
+    /// Returns the key's value and counts a hit.
+    #[inline]
+    fn get<Q>(&self, key: &Q, miss: Miss) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        if self.plain { self.get_plain(key) } else { self.get_with_features(key, miss) }
+    }
+
+    /// A function of its own, so that the other features take none of its registers.
+    #[inline]
+    fn get_plain<Q>(&self, key: &Q) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        let hash = KeyHash::of(key, &self.hasher);
+        let shard = self.shards.made(hash.shard(self.shards.len()))?;
+        shard.get_locked(&self.commons, hash.local(), key, || ())
+    }
+
+    #[inline(never)]
+    fn get_with_features<Q>(&self, key: &Q, miss: Miss) -> Option<V>
+    where
+        Q: Hash + Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        let (shard, hash) = self.locate(key);
+        let value = shard.get(&self.commons, hash, key, || ());
+        if value.is_some() || miss == Miss::Final {
+            self.count_lookup(value.is_some());
+        }
+        value
+    }
+}
+
+/// Whether a lookup that finds nothing is to be counted.
+#[derive(Clone, Copy, PartialEq)]
+enum Miss {
+    Final,
+    /// The caller looks again under the lock, and counts that.
+    Provisional,
 }
 
 impl<K, V> Cache<K, V>
@@ -120,11 +166,7 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let inner = &*self.inner;
-        let (shard, hash) = inner.locate(key);
-        let value = shard.get(&inner.commons, hash, key, || ());
-        inner.count_lookup(value.is_some());
-        value
+        self.inner.get(key, Miss::Final)
     }
 
     /// Returns a clone of the key's value, unseen by the policy, the idle deadline and the

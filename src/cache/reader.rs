@@ -39,7 +39,7 @@ impl<K, V, S> Cache<K, V, S> {
     pub fn reader(&self) -> Reader<K, V, S> {
         Reader {
             cache: self.clone(),
-            pinned: self.inner.shards.iter().map(|_| None).collect(),
+            pinned: (0..self.inner.shards.len()).map(|_| None).collect(),
             cloned: None,
             hits: self.inner.tally.as_ref().map(|tally| tally.private_hits()),
         }
@@ -83,7 +83,7 @@ impl<K, V: Clone, S> Cache<K, V, S> {
         hash: u32,
         key: &Q,
     ) -> Option<V> {
-        let value = shard.get_locked(&self.inner.commons, hash, key, || ());
+        let value = shard.get_past_mirror(&self.inner.commons, hash, key, || ());
         self.inner.count_lookup(value.is_some());
         value
     }

@@ -139,13 +139,15 @@ impl<K, V, S> Inner<K, V, S> {
         let mut service = self.switchboard.service.lock();
         let next = decide(&mut service);
         if next != service.active {
-            for shard in &self.shards {
+            for shard in self.shards.all() {
                 sequel.lock_regardless(shard).switch_policy(next, migration, spared);
             }
             (service.active, service.migrating) = (next, migration == Migration::Gradual);
             service.switches += 1;
         } else if std::mem::take(&mut service.migrating) {
-            self.shards.iter().for_each(|shard| sequel.lock_regardless(shard).finish_migration());
+            self.shards
+                .all_made()
+                .for_each(|shard| sequel.lock_regardless(shard).finish_migration());
         }
     }
 }

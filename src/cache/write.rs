@@ -208,7 +208,7 @@ where
         let mut sequel = inner.sequel();
         let resizing = inner.resizing.lock();
         inner.max_capacity.store(max_capacity, Ordering::Relaxed);
-        for shard in &inner.shards {
+        for shard in inner.shards.all() {
             sequel.lock_regardless(shard).set_max_capacity(max_capacity);
         }
         drop(resizing);
@@ -244,7 +244,7 @@ impl<K, V, S> Inner<K, V, S> {
     /// leave the write half done.
     fn write_all(&self, mut write: impl FnMut(&mut Writer<'_, K, V>)) {
         let mut sequel = self.sequel();
-        for shard in &self.shards {
+        for shard in self.shards.all_made() {
             write(&mut sequel.lock(shard));
         }
     }

@@ -80,18 +80,20 @@ pub(crate) struct Flight<K> {
 }
 
 pub(super) struct Flights<K> {
-    table: HashTable<Flight<K>>,
+    /// A shard seldom has two loads at once, so one is kept here and costs no hashing.
+    first: Option<Flight<K>>,
     last_ticket: Ticket,
+    rest: HashTable<Flight<K>>,
 }
 
 impl<K> Flights<K> {
     pub(super) fn new() -> Self {
-        Self { table: HashTable::new(), last_ticket: 0 }
+        Self { first: None, last_ticket: 0, rest: HashTable::new() }
     }
 
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
-        self.table.is_empty()
+        self.first.is_none() && self.rest.is_empty()
     }
 
     #[inline]
@@ -111,7 +113,10 @@ impl<K> Flights<K> {
 
     #[inline]
     pub(super) fn put(&mut self, flight: Flight<K>) {
-        self.table.insert_unique(widen(flight.id.hash), flight, |flight| widen(flight.id.hash));
+        match &mut self.first {
+            free @ None => *free = Some(flight),
+            Some(_) => self.put_in_rest(flight),
+        }
     }
 
     /// The key's flight that may still be joined. There is at most one.
@@ -120,34 +125,47 @@ impl<K> Flights<K> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        if self.is_empty() {
-            return None;
-        }
-        self.table
-            .find_mut(widen(hash), |flight| !flight.superseded && key.equivalent(flight.key.get()))
+        self.find(hash, |it| it.id.hash == hash && !it.superseded && key.equivalent(it.key.get()))
     }
 
     #[inline]
     pub(super) fn get(&mut self, id: FlightId) -> Option<&mut Flight<K>> {
-        self.table.find_mut(widen(id.hash), |flight| flight.id.ticket == id.ticket)
+        self.find(id.hash, |flight| flight.id.ticket == id.ticket)
+    }
+
+    #[inline]
+    fn find(&mut self, hash: u32, is: impl Fn(&Flight<K>) -> bool) -> Option<&mut Flight<K>> {
+        match &mut self.first {
+            Some(first) if is(first) => Some(first),
+            _ if self.rest.is_empty() => None,
+            _ => {
+                std::hint::cold_path();
+                self.rest.find_mut(widen(hash), is)
+            }
+        }
     }
 
     #[inline]
     pub(super) fn take(&mut self, id: FlightId) -> Option<Flight<K>> {
-        let found = self.table.find_entry(widen(id.hash), |flight| flight.id.ticket == id.ticket);
+        self.first.take_if(|first| first.id.ticket == id.ticket).or_else(|| self.take_from_rest(id))
+    }
+
+    #[inline(never)]
+    fn put_in_rest(&mut self, flight: Flight<K>) {
+        self.rest.insert_unique(widen(flight.id.hash), flight, |flight| widen(flight.id.hash));
+    }
+
+    #[inline(never)]
+    fn take_from_rest(&mut self, id: FlightId) -> Option<Flight<K>> {
+        let found = self.rest.find_entry(widen(id.hash), |flight| flight.id.ticket == id.ticket);
         let (flight, _) = found.ok()?.remove();
-        if is_sparse(self.table.len(), self.table.capacity()) {
-            self.shrink();
+        if is_sparse(self.rest.len(), self.rest.capacity()) {
+            self.rest.shrink_to_fit(|flight| widen(flight.id.hash));
         }
         Some(flight)
     }
 
-    #[cold]
-    fn shrink(&mut self) {
-        self.table.shrink_to_fit(|flight| widen(flight.id.hash));
-    }
-
     pub(super) fn supersede_all(&mut self) {
-        self.table.iter_mut().for_each(|flight| flight.superseded = true);
+        self.first.iter_mut().chain(&mut self.rest).for_each(|flight| flight.superseded = true);
     }
 }

@@ -15,6 +15,7 @@ mod read;
 #[cfg(feature = "tokio")]
 mod reloads;
 mod room;
+mod shards;
 mod switching;
 mod tags;
 mod watches;
@@ -35,6 +36,7 @@ pub(crate) use mirror::Pinned;
 pub use read::EntryInfo;
 #[cfg(feature = "tokio")]
 pub(crate) use reloads::{AbsenceRules, Refreshing};
+pub(crate) use shards::Shards;
 use tags::ShardTags;
 pub(crate) use tags::{Tag, TagIndex, Tags};
 pub(crate) use watches::Observed;
@@ -75,8 +77,6 @@ struct State<K, V> {
     granted: u64,
     /// The whole cache's capacity. Each shard has a copy, so that a resize is ordered with writes.
     max_capacity: u64,
-    /// The shard that this one last compared its length with.
-    neighbour: usize,
     extras: Option<Box<Extras<K, V>>>,
 }
 
@@ -100,7 +100,7 @@ impl<K, V> State<K, V> {
 }
 
 impl<K, V> Shard<K, V> {
-    pub(crate) fn new(
+    fn new(
         index: usize,
         shards: usize,
         max_capacity: u64,
@@ -115,7 +115,6 @@ impl<K, V> Shard<K, V> {
             flights: Flights::new(),
             granted: 0,
             max_capacity,
-            neighbour: index,
             extras: None,
         };
         Self { state: RwLock::new(state), hits, mirror: mirror.map(Mirror::new), index }

@@ -24,7 +24,7 @@ pub struct EntryInfo {
 
 impl<K, V> Shard<K, V> {
     /// Returns the key's value and counts a hit. `on_due` is called if it is time for a refresh.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get<Q>(
         &self,
         commons: &Commons,
@@ -41,10 +41,33 @@ impl<K, V> Shard<K, V> {
         {
             return hit;
         }
-        self.get_locked(commons, hash, key, on_due)
+        self.get_past_mirror(commons, hash, key, on_due)
     }
 
-    #[inline]
+    /// The rest of a [`get`](Self::get) that the mirror, if there is one, could not answer.
+    #[inline(never)]
+    pub(crate) fn get_past_mirror<Q>(
+        &self,
+        commons: &Commons,
+        hash: u32,
+        key: &Q,
+        on_due: impl FnOnce(),
+    ) -> Option<V>
+    where
+        Q: Equivalent<K> + ?Sized,
+        V: Clone,
+    {
+        let value = self.get_locked(commons, hash, key, on_due)?;
+        if let Some(mirror) = &self.mirror
+            && mirror.earn(commons.budget.len_of(self.index))
+        {
+            self.publish_if_paid(mirror);
+        }
+        Some(value)
+    }
+
+    /// All of a [`get`](Self::get), in a shard without a mirror.
+    #[inline(always)]
     pub(crate) fn get_locked<Q>(
         &self,
         commons: &Commons,
@@ -63,14 +86,7 @@ impl<K, V> Shard<K, V> {
         }
         self.hits.record(&entry.hits, slot);
         commons.sampler.note_hit(hash);
-        let value = entry.value.clone();
-        if let Some(mirror) = &self.mirror
-            && mirror.earn(state.store.len())
-        {
-            drop(state);
-            self.publish_if_paid(mirror);
-        }
-        Some(value)
+        Some(entry.value.clone())
     }
 
     /// Looks at the key's entry without counting a hit or extending its life.

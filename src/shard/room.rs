@@ -2,7 +2,7 @@
 
 use super::{RemovalCause, Writer};
 
-/// A shard evicts its own entries unless a neighbour has more by over one part in this many.
+/// A shard evicts its own entries unless another has more by over one part in this many.
 /// Hashing alone spreads counts about that far in small shards.
 const IMBALANCE: usize = 4;
 /// A shard gives up at most one part in this many of its entries before another has its turn.
@@ -11,7 +11,7 @@ const SHED_FRACTION: usize = 16;
 impl<K, V> Writer<'_, K, V> {
     /// Borrows, evicts or runs into debt until `weight`, which is within the capacity, fits.
     #[inline]
-    pub(super) fn make_room(&mut self, weight: u64) {
+    pub(super) fn make_room(&mut self, hash: u32, weight: u64) {
         let mut evicted = false;
         loop {
             let state = &mut *self.state;
@@ -22,7 +22,7 @@ impl<K, V> Writer<'_, K, V> {
                     state.granted +=
                         self.commons.budget.borrow(needed - state.granted, state.max_capacity);
                 }
-                if needed <= state.granted || self.go_into_debt() {
+                if needed <= state.granted || self.go_into_debt(hash) {
                     if !evicted {
                         self.plan_for_at_least(needed);
                     }
@@ -44,14 +44,13 @@ impl<K, V> Writer<'_, K, V> {
 
     /// Returns whether the shard has so few entries that another should give up the room.
     #[inline]
-    fn go_into_debt(&mut self) -> bool {
-        let (state, budget) = (&mut *self.state, &self.commons.budget);
-        state.neighbour =
-            if state.neighbour + 1 < budget.shards() { state.neighbour + 1 } else { 0 };
-        let len = state.store.len();
-        let starved = state.store.weight() == 0
-            || (state.neighbour != self.shard.index
-                && budget.len_of(state.neighbour) > len + len / IMBALANCE + 1);
+    fn go_into_debt(&mut self, hash: u32) -> bool {
+        let (store, budget) = (&self.state.store, &self.commons.budget);
+        // Any other shard will do to compare with, and the key's hash picks one at no cost.
+        let other = ((u64::from(hash) * budget.shards() as u64) >> 32) as usize;
+        let plenty = store.len() + store.len() / IMBALANCE + 1;
+        let starved =
+            store.weight() == 0 || (budget.len_of(other) > plenty && other != self.shard.index);
         if starved {
             self.after.more().debtor = Some(self.shard.index);
         }

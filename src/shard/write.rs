@@ -159,7 +159,7 @@ impl<K, V> Writer<'_, K, V> {
                 }
                 self.reclaim_some();
                 self.state.store.prepare(hash, weight);
-                self.make_room(weight);
+                self.make_room(hash, weight);
                 self.state.store.insert(hash, key, value, weight)
             }
         };
@@ -192,7 +192,7 @@ impl<K, V> Writer<'_, K, V> {
         self.reclaim_some();
         if weight != self.state.store.weight_of(slot) {
             let heat = self.state.store.set_aside(slot);
-            self.make_room(weight);
+            self.make_room(self.state.store.entry(slot).hash, weight);
             self.state.store.reweigh(slot, weight, heat);
         }
         let entry = self.state.store.entry(slot);

@@ -1,43 +1,171 @@
 //! From a hash to the slots that may hold its key.
-
-use hashbrown::HashTable;
+//!
+//! A bucket is one cache line, with twelve slots and a byte of the hash of each. A slot whose
+//! bucket is full goes to the next, and each bucket counts those that passed it, so a removal leaves
+//! no tombstone. A general hash table under a cache's endless churn keeps rehashing to clear its
+//! tombstones, and touches two lines where this touches one.
 
 use crate::column::Slot;
-use crate::hash::widen;
+use crate::cpu::matching_bytes;
+
+const WAYS: usize = 12;
+/// The mean number of slots a bucket at which the index grows. Under 2% then miss their own bucket.
+const MAX_LOAD: usize = 8;
+const EMPTY: u8 = 0;
+
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(64))]
+struct Bucket {
+    /// A tag for each way, and then the count of slots that passed.
+    control: [u8; 16],
+    slots: [Slot; WAYS],
+}
+
+impl Bucket {
+    /// A bit for each way that has this tag.
+    #[inline(always)]
+    fn ways_with(&self, tag: u8) -> u32 {
+        matching_bytes(&self.control, tag) & ((1 << WAYS) - 1)
+    }
+
+    #[inline(always)]
+    fn passed(&self) -> u32 {
+        let [.., a, b, c, d] = self.control;
+        u32::from_ne_bytes([a, b, c, d])
+    }
+
+    fn set_passed(&mut self, count: u32) {
+        self.control[WAYS..].copy_from_slice(&count.to_ne_bytes());
+    }
+}
+
+/// The low bits, since the high ones pick the bucket.
+#[inline(always)]
+fn tag(hash: u32) -> u8 {
+    (hash as u8).max(EMPTY + 1)
+}
 
 #[derive(Default)]
 pub(crate) struct Index {
-    table: HashTable<Slot>,
+    buckets: Box<[Bucket]>,
 }
 
 impl Index {
+    /// An empty index that can take half as many again as `len`.
+    pub(crate) fn with_room_beyond(len: usize) -> Self {
+        Self { buckets: vec![Bucket::default(); (len + len / 2) / MAX_LOAD + 1].into() }
+    }
+
+    /// How many slots it may hold.
     #[inline]
-    pub(crate) fn len(&self) -> usize {
-        self.table.len()
+    pub(crate) fn capacity(&self) -> usize {
+        self.buckets.len() * MAX_LOAD
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.buckets.len() as u64) >> 32) as usize
+    }
+
+    #[inline(always)]
+    fn after(&self, bucket: usize) -> usize {
+        if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
     }
 
     /// Offers `check` each candidate until it accepts one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find<T>(&self, hash: u32, mut check: impl FnMut(Slot) -> Option<T>) -> Option<T> {
-        let mut found = None;
-        self.table.find(widen(hash), |&slot| {
-            found = check(slot);
-            found.is_some()
-        });
-        found
+        let mut at = self.home(hash);
+        loop {
+            let bucket = self.buckets.get(at)?;
+            let mut ways = bucket.ways_with(tag(hash));
+            while ways != 0 {
+                if let found @ Some(_) = check(bucket.slots[ways.trailing_zeros() as usize]) {
+                    return found;
+                }
+                ways &= ways - 1;
+            }
+            if bucket.passed() == 0 {
+                return None;
+            }
+            std::hint::cold_path();
+            at = self.after(at);
+            if at == self.home(hash) {
+                return None;
+            }
+        }
     }
 
-    /// `hash_of` gives the hash of any slot in the index, for when it must grow.
-    #[inline]
-    pub(crate) fn insert(&mut self, hash: u32, slot: Slot, hash_of: impl Fn(Slot) -> u32) {
-        self.table.insert_unique(widen(hash), slot, |&slot| widen(hash_of(slot)));
+    /// The index must be below its [`capacity`](Self::capacity).
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, hash: u32, slot: Slot) {
+        let mut at = self.home(hash);
+        loop {
+            let bucket = &mut self.buckets[at];
+            let way = bucket.ways_with(EMPTY).trailing_zeros() as usize;
+            if way < WAYS {
+                (bucket.control[way], bucket.slots[way]) = (tag(hash), slot);
+                return;
+            }
+            bucket.set_passed(bucket.passed() + 1);
+            at = self.after(at);
+        }
     }
 
-    #[inline]
+    /// The slot must be in the index.
+    #[inline(always)]
     pub(crate) fn remove(&mut self, hash: u32, slot: Slot) {
-        self.table
-            .find_entry(widen(hash), |&held| held == slot)
-            .expect("the slot is indexed")
-            .remove();
+        let mut at = self.home(hash);
+        loop {
+            let bucket = &mut self.buckets[at];
+            let mut ways = bucket.ways_with(tag(hash));
+            while ways != 0 {
+                let way = ways.trailing_zeros() as usize;
+                if bucket.slots[way] == slot {
+                    bucket.control[way] = EMPTY;
+                    return;
+                }
+                ways &= ways - 1;
+            }
+            bucket.set_passed(bucket.passed().checked_sub(1).expect("the slot is indexed"));
+            at = self.after(at);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_exactly_what_it_holds_however_hashes_crowd_and_is_clean_when_emptied() {
+        for (seed, distinct_hashes) in [(1, 1), (2, 3), (3, 1000)] {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let hashes: Vec<u32> = (0..distinct_hashes).map(|_| rng.u32(..)).collect();
+            let mut index = Index::with_room_beyond(30);
+            let hash_of = |slot: Slot| hashes[slot as usize % hashes.len()];
+            let mut held = Vec::new();
+            for _ in 0..5000 {
+                let slot = rng.u32(..200);
+                let found = index.find(hash_of(slot), |it| (it == slot).then_some(()));
+                assert_eq!(found.is_some(), held.contains(&slot));
+                if found.is_some() {
+                    index.remove(hash_of(slot), slot);
+                    held.retain(|&it| it != slot);
+                } else if held.len() < index.capacity() {
+                    index.insert(hash_of(slot), slot);
+                    held.push(slot);
+                }
+            }
+            held.into_iter().for_each(|slot| index.remove(hash_of(slot), slot));
+            assert!(index.buckets.iter().all(|bucket| bucket.control == [0; 16]));
+        }
+    }
+
+    #[test]
+    fn a_search_ends_even_if_every_bucket_was_passed() {
+        let mut index = Index::with_room_beyond(10);
+        index.buckets.iter_mut().for_each(|bucket| bucket.set_passed(1));
+        assert_eq!(index.find(7, Some), None);
     }
 }

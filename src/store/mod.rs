@@ -29,6 +29,7 @@ pub(crate) struct Store<K, V, P = Evictor> {
     index: Index,
     slots: Slots<K, V>,
     lifetimes: Option<Box<Lifetimes>>,
+    len: usize,
     weight: u64,
     policy: P,
     decay: Decay,
@@ -36,13 +37,13 @@ pub(crate) struct Store<K, V, P = Evictor> {
 
 impl<K, V, P> Store<K, V, P> {
     pub(crate) fn new(policy: P, capacity: u64) -> Self {
-        let (index, lifetimes, weight, decay) = Default::default();
-        Self { index, slots: Slots::new(capacity), lifetimes, weight, policy, decay }
+        let (index, lifetimes, len, weight, decay) = Default::default();
+        Self { index, slots: Slots::new(capacity), lifetimes, len, weight, policy, decay }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.index.len()
+        self.len
     }
 
     #[inline]
@@ -66,7 +67,7 @@ impl<K, V, P> Store<K, V, P> {
     }
 
     /// Finds the key's entry, expired or not.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<(Slot, &Entry<K, V>)>
     where
         Q: Equivalent<K> + ?Sized,
@@ -103,7 +104,14 @@ impl<K, V, P> Store<K, V, P> {
         self.weight -= self.slots.weight(slot);
         let entry = self.slots.vacate(slot);
         self.index.remove(entry.hash, slot);
+        self.len -= 1;
         entry
+    }
+
+    #[cold]
+    fn reindex(&mut self) {
+        self.index = Index::with_room_beyond(self.len);
+        self.slots.iter_from(0).for_each(|(slot, entry)| self.index.insert(entry.hash, slot));
     }
 
     /// Frees the memory of a store that has no entries and no snapshot left.
@@ -131,7 +139,12 @@ impl<K, V, P: Eviction> Store<K, V, P> {
             self.slots.occupy(Entry { key, value, hash, hits, timed: false, mirrored: false });
         self.slots.set_weight(slot, weight);
         self.weight += weight;
-        self.index.insert(hash, slot, |slot| self.slots.hash(slot));
+        self.len += 1;
+        if self.len <= self.index.capacity() {
+            self.index.insert(hash, slot)
+        } else {
+            self.reindex()
+        }
         self.policy.insert(slot, &mut self.slots);
         slot
     }

@@ -1,0 +1,70 @@
+//! A cache's shards, each made when a key first needs it.
+//!
+//! Writers meet less often the more shards there are, and an empty cache should stay small.
+
+use std::ops::Index;
+use std::sync::OnceLock;
+
+use super::Shard;
+use crate::policy::Policy;
+use crate::store::CopyEntry;
+
+pub(crate) struct Shards<K, V> {
+    shards: Box<[OnceLock<Box<Shard<K, V>>>]>,
+    /// As the cache was built. Whoever changes one of these first makes every shard.
+    max_capacity: u64,
+    policy: Policy,
+    mirror: Option<CopyEntry<K, V>>,
+}
+
+impl<K, V> Shards<K, V> {
+    pub(crate) fn new(
+        count: usize,
+        max_capacity: u64,
+        policy: Policy,
+        mirror: Option<CopyEntry<K, V>>,
+    ) -> Self {
+        let shards = (0..count).map(|_| OnceLock::new()).collect();
+        let shards = Self { shards, max_capacity, policy, mirror };
+        // loom cannot see the ordering that a `OnceLock` gives.
+        if cfg!(tidecache_loom) {
+            shards.all().for_each(drop);
+        }
+        shards
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// A shard that has not been made holds no entry and no load.
+    #[inline]
+    pub(crate) fn made(&self, index: usize) -> Option<&Shard<K, V>> {
+        self.shards.get(index)?.get().map(Box::as_ref)
+    }
+
+    pub(crate) fn all_made(&self) -> impl Iterator<Item = &Shard<K, V>> {
+        (0..self.len()).filter_map(|index| self.made(index))
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Shard<K, V>> {
+        (0..self.len()).map(|index| &self[index])
+    }
+
+    #[cold]
+    fn make(&self, index: usize) -> &Shard<K, V> {
+        self.shards[index].get_or_init(|| {
+            Box::new(Shard::new(index, self.len(), self.max_capacity, self.policy, self.mirror))
+        })
+    }
+}
+
+impl<K, V> Index<usize> for Shards<K, V> {
+    type Output = Shard<K, V>;
+
+    #[inline]
+    fn index(&self, index: usize) -> &Shard<K, V> {
+        self.made(index).unwrap_or_else(|| self.make(index))
+    }
+}
