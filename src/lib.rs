@@ -24,6 +24,7 @@
 //! | To | Use |
 //! |---|---|
 //! | load on a miss | [`Cache::get_with`], [`Cache::try_get_with`], [`Cache::optionally_get_with`], and their `_by_ref` and `_blocking` twins |
+//! | cache a function's results | `#[memoize]`, with the `macros` feature |
 //! | bound by bytes | [`CacheBuilder::weigher`] |
 //! | expire | [`CacheBuilder::time_to_live`], [`time_to_idle`](CacheBuilder::time_to_idle), [`expire_after`](CacheBuilder::expire_after), [`jitter`](CacheBuilder::jitter), [`Cache::insert_with_ttl`] |
 //! | refresh ahead, serve stale on error, load in batches | `LoadingCache`, from `CacheBuilder::loader` |
@@ -60,6 +61,7 @@
 //! | Feature | Default | Adds |
 //! |---|---|---|
 //! | `tokio` | yes | `LoadingCache`, `TokioClock`, `CacheBuilder::reclaim_every` |
+//! | `macros` | no | `#[memoize]`, for async and plain functions |
 //! | `metrics` | no | `Cache::export_metrics`, for the `metrics` crate |
 //! | `tracing` | no | a debug span named `load`, with target `tidecache`, around each load |
 
@@ -73,6 +75,8 @@ mod cpu;
 mod hash;
 #[cfg(feature = "tokio")]
 mod loading;
+#[cfg(feature = "macros")]
+mod memoize;
 mod policy;
 mod shard;
 mod store;
@@ -95,3 +99,12 @@ pub use shard::{EntryInfo, RemovalCause};
 pub use store::cores::{ArcCore, CarCore, DualCore};
 #[cfg(tidecache_loom)]
 pub use sync::scheduler;
+#[cfg(feature = "macros")]
+pub use tidecache_macros::memoize;
+
+/// What `#[memoize]` expands to. It is not part of the API, and may change in any release.
+#[cfg(feature = "macros")]
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::memoize::*;
+}

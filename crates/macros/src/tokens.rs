@@ -1,0 +1,32 @@
+//! Small pieces of generated code.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, format_ident, quote, quote_spanned};
+use syn::Ident;
+
+/// A variable that the user's code cannot see. The prefix keeps it clear of constants and unit
+/// structs, which hygiene does not hide.
+pub(crate) fn local(name: &str) -> Ident {
+    format_ident!("tidecache_{name}", span = Span::mixed_site())
+}
+
+/// An expression that asks the compiler about a type. `support` is the path of the run-time half.
+pub(crate) fn probe(support: &TokenStream, ty: impl ToTokens, question: &str) -> TokenStream {
+    let question = format_ident!("{question}");
+    quote!({ use #support::Otherwise as _; #support::Probe::<#ty>::#question })
+}
+
+/// An item that fails to compile unless `condition` holds, with an error that points at `culprit`.
+pub(crate) fn require(
+    condition: &TokenStream,
+    culprit: impl ToTokens,
+    message: &str,
+) -> TokenStream {
+    // Tokens have no joint span on stable Rust, so the call starts at one end and stops at the other.
+    let spans: Vec<_> = culprit.into_token_stream().into_iter().map(|token| token.span()).collect();
+    let [start, end] =
+        [spans.first(), spans.last()].map(|span| *span.unwrap_or(&Span::call_site()));
+    let (name, arguments) =
+        (quote_spanned!(start=> ::std::assert!), quote_spanned!(end=> (#condition, #message)));
+    quote!(const _: () = #name #arguments;)
+}

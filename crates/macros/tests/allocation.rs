@@ -1,0 +1,34 @@
+//! A hit copies no key. The count is process-wide, so this test has a binary to itself.
+
+use std::alloc::System;
+
+use futures::FutureExt;
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+use tidecache::memoize;
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+#[memoize(ttl = "1h")]
+fn plain(name: &str, bytes: &[u8], label: Option<&str>) -> usize {
+    name.len() + bytes.len() + label.map_or(0, str::len)
+}
+
+#[memoize(key: &str = names[0])]
+async fn first(names: &[&str]) -> std::io::Result<usize> {
+    Ok(names[0].len())
+}
+
+fn allocations_for(name: &str) -> usize {
+    let region = Region::new(ALLOCATOR);
+    assert_eq!(plain(name, b"ab", Some("c")), name.len() + 3);
+    assert_eq!(first(&[name]).now_or_never().unwrap().unwrap(), name.len());
+    region.change().allocations
+}
+
+#[test]
+fn a_hit_allocates_nothing() {
+    assert!(allocations_for("tide") > 0, "a miss copies the key");
+    // The least of many, because the test harness may allocate on its own thread meanwhile.
+    assert_eq!((0..100).map(|_| allocations_for("tide")).min(), Some(0));
+}

@@ -1,0 +1,136 @@
+//! A web service that caches an SQLite table: GET is memoized and refreshed ahead of expiry, PUT
+//! invalidates, and `/metrics` serves Prometheus text.
+//!
+//! ```text
+//! cargo run --example service
+//! curl localhost:3000/users/1
+//! curl localhost:3000/users/1 -X PUT -d 'Augusta'
+//! curl localhost:3000/metrics
+//! ```
+//!
+//! Its dependencies and its end-to-end test are in `crates/service`, so
+//! `cargo run -p tidecache-service` runs it too.
+
+#[path = "service/database.rs"]
+mod database;
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::Router;
+use axum::extract::{DefaultBodyLimit, Path, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use clap::Parser;
+use database::Database;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tidecache::{Cache, LoadingCache};
+use tokio::net::TcpListener;
+use tokio::task::spawn_blocking;
+
+/// Entries. With [`MAX_NAME_BYTES`], the names take at most 10 MB.
+const CAPACITY: u64 = 10_000;
+/// Bytes in the body of a PUT: far above any real name.
+const MAX_NAME_BYTES: usize = 1024;
+/// The time to live, in refresh ages: a row in steady use gets several chances to be refreshed.
+const REFRESHES_PER_LIFETIME: u32 = 10;
+/// The least time to live, so that a very short refresh age does not turn hits into misses.
+const MIN_LIFETIME: Duration = Duration::from_secs(300);
+
+/// Serves a table of users on 127.0.0.1, through a cache.
+#[derive(Parser)]
+struct Arguments {
+    /// The port to listen on; 0 takes any free one
+    #[arg(long, default_value_t = 3000)]
+    port: u16,
+    /// The SQLite file, created if need be [default: a database in memory]
+    #[arg(long)]
+    database: Option<PathBuf>,
+    /// The age at which a GET reloads a row in the background
+    #[arg(long, default_value = "30s", value_parser = humantime::parse_duration)]
+    refresh_after: Duration,
+}
+
+type Names = LoadingCache<i64, String, anyhow::Error>;
+type Failure = (StatusCode, String);
+
+#[derive(Clone)]
+struct Service {
+    database: Arc<Database>,
+    names: Names,
+    prometheus: PrometheusHandle,
+}
+
+fn cache_of(database: Arc<Database>, refresh_after: Duration) -> Names {
+    Cache::builder()
+        .max_capacity(CAPACITY)
+        .time_to_live(refresh_after.saturating_mul(REFRESHES_PER_LIFETIME).max(MIN_LIFETIME))
+        .record_stats()
+        .loader(move |id| {
+            let database = database.clone();
+            async move { Ok(spawn_blocking(move || database.name(id)).await??) }
+        })
+        .refresh_after(refresh_after)
+        .build()
+}
+
+async fn get_user(State(service): State<Service>, Path(id): Path<i64>) -> Result<String, Failure> {
+    let name = service.names.get(id).await.map_err(internal_error)?;
+    name.ok_or_else(|| (StatusCode::NOT_FOUND, format!("there is no user {id}\n")))
+}
+
+async fn put_user(
+    State(service): State<Service>,
+    Path(id): Path<i64>,
+    name: String,
+) -> Result<StatusCode, Failure> {
+    if name.trim().is_empty() {
+        return Err((StatusCode::BAD_REQUEST, "the body is empty: send the user's name\n".into()));
+    }
+    // One task does both steps. This handler is cancelled if the client hangs up, and must not stop
+    // between them.
+    let write = spawn_blocking(move || {
+        let written = service.database.set_name(id, &name);
+        // Write first: a load that read the old row began before this, so it is not stored.
+        service.names.invalidate(&id);
+        written
+    });
+    write.await.map_err(internal_error)?.map_err(internal_error)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn get_metrics(State(service): State<Service>) -> impl IntoResponse {
+    service.names.export_metrics("users");
+    let content_type = (header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8");
+    ([content_type], service.prometheus.render())
+}
+
+fn internal_error(error: impl std::fmt::Display) -> Failure {
+    (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n"))
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let Arguments { port, database, refresh_after } = Arguments::parse();
+    let prometheus = PrometheusBuilder::new().install_recorder()?;
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port))
+        .await
+        .with_context(|| format!("cannot listen on port {port}: choose another with --port"))?;
+    let file = database.unwrap_or_else(|| ":memory:".into());
+    let database = Database::open(&file)
+        .map(Arc::new)
+        .with_context(|| format!("cannot use {} as the database", file.display()))?;
+
+    let names = cache_of(database.clone(), refresh_after);
+    let routes = Router::new()
+        .route("/users/{id}", get(get_user).put(put_user))
+        .route("/metrics", get(get_metrics))
+        .layer(DefaultBodyLimit::max(MAX_NAME_BYTES))
+        .with_state(Service { database, names, prometheus });
+    println!("listening on http://{}", listener.local_addr()?);
+    Ok(axum::serve(listener, routes).await?)
+}

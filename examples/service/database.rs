@@ -1,0 +1,50 @@
+//! The table behind the cache. Every call blocks.
+
+use std::path::Path;
+use std::time::Duration;
+
+use metrics::{Counter, counter};
+use parking_lot::Mutex;
+use rusqlite::{Connection, OptionalExtension, Result};
+
+/// How long a query waits for another program to unlock the file: about when a client gives up.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The table, with a few rows to start from.
+const SCHEMA: &str = "
+    BEGIN;
+    CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT NOT NULL);
+    INSERT INTO users VALUES (1, 'Ada'), (2, 'Grace'), (3, 'Edsger');
+    COMMIT;";
+const SELECT: &str = "SELECT name FROM users WHERE id = ?1";
+const UPSERT: &str =
+    "INSERT INTO users (id, name) VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET name = ?2";
+
+pub struct Database {
+    connection: Mutex<Connection>,
+    selects: Counter,
+}
+
+impl Database {
+    pub fn open(file: &Path) -> Result<Self> {
+        let connection = Connection::open(file)?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        if !connection.table_exists(None, "users")? {
+            connection.execute_batch(SCHEMA)?;
+        }
+        // A table of another shape fails here, and not at the first request.
+        for statement in [SELECT, UPSERT] {
+            connection.prepare_cached(statement)?;
+        }
+        Ok(Self { connection: Mutex::new(connection), selects: counter!("service_selects_total") })
+    }
+
+    pub fn name(&self, id: i64) -> Result<Option<String>> {
+        self.selects.increment(1);
+        self.connection.lock().prepare_cached(SELECT)?.query_row([id], |row| row.get(0)).optional()
+    }
+
+    pub fn set_name(&self, id: i64, name: &str) -> Result<()> {
+        self.connection.lock().prepare_cached(UPSERT)?.execute((id, name)).map(drop)
+    }
+}

@@ -1,0 +1,72 @@
+//! Questions that the macro asks the compiler.
+//!
+//! A macro sees only a type's name, which may be an alias. The items of [`Probe<T>`] are its own
+//! where `T` meets their bounds, and else those of [`Otherwise`].
+//!
+//! The macro also asks whether a type can be stored at all. If not, it reports that in its own
+//! words and goes on with `()` in the type's place, so that one mistake gives one error.
+
+use std::marker::PhantomData;
+
+use super::{Key, Replay, Returned};
+
+/// Questions about the type `T`.
+pub struct Probe<T: ?Sized>(PhantomData<T>);
+
+/// The return type `R`, with the layers that are to come off it: see [`Returned`].
+pub struct Peeled<R, const RESULT: bool, const OPTION: bool>(PhantomData<R>);
+
+/// The answers for a type that [`Probe`] has none of its own for.
+pub trait Otherwise {
+    /// Whether it can be part of a key.
+    const IS_KEY: bool = false;
+    /// Whether what remains of a [`Peeled`] type can be a value.
+    const IS_VALUE: bool = false;
+    /// Whether it is a `Result`.
+    const IS_RESULT: bool = false;
+    /// Whether it is an `Option`, or a `Result` of one.
+    const HAS_OPTION: bool = false;
+
+    /// Copies its error for the waiters, if the error's type allows.
+    fn share<R>(_returned: &R) -> Option<Replay<R>> {
+        None
+    }
+}
+
+impl<T: ?Sized> Otherwise for Probe<T> {}
+
+impl<T: ?Sized + Key<true>> Probe<T> {
+    /// See [`Otherwise`].
+    pub const IS_KEY: bool = true;
+}
+
+impl<R, const RESULT: bool, const OPTION: bool> Probe<Peeled<R, RESULT, OPTION>>
+where
+    R: Returned<RESULT, OPTION, true>,
+{
+    /// See [`Otherwise`].
+    pub const IS_VALUE: bool = true;
+}
+
+impl<T, E> Probe<Result<T, E>> {
+    /// See [`Otherwise`].
+    pub const IS_RESULT: bool = true;
+}
+
+impl<T> Probe<Option<T>> {
+    /// See [`Otherwise`].
+    pub const HAS_OPTION: bool = true;
+}
+
+impl<T, E> Probe<Result<Option<T>, E>> {
+    /// See [`Otherwise`].
+    pub const HAS_OPTION: bool = true;
+}
+
+impl<T, E: Clone + Send + Sync + 'static> Probe<Result<T, E>> {
+    /// See [`Otherwise`].
+    pub fn share(returned: &Result<T, E>) -> Option<Replay<Result<T, E>>> {
+        let error = returned.as_ref().err()?.clone();
+        Some(Box::new(move || Err(error.clone())))
+    }
+}

@@ -1,0 +1,94 @@
+//! Which part of a return value is cached.
+
+/// Makes a waiter's copy of a result that is not cached.
+pub type Replay<R> = Box<dyn Fn() -> R + Send + Sync>;
+
+/// What a function returned, as the cache sees it.
+pub enum Verdict<'a, V, R> {
+    Store(&'a V),
+    /// `None`, and how to make another.
+    Nothing(fn() -> R),
+    Error,
+}
+
+/// A return type whose value lies inside an `Ok` if `RESULT`, and inside a `Some` if `OPTION`.
+pub trait Returned<const RESULT: bool, const OPTION: bool, const IS_VALUE: bool>:
+    Sized + 'static
+{
+    /// What the cache keeps.
+    type Value;
+    /// What a hit returns.
+    fn from_value(value: Self::Value) -> Self;
+    /// Finds the value.
+    fn verdict(&self) -> Verdict<'_, Self::Value, Self>;
+}
+
+impl<V: Clone + Send + Sync + 'static> Returned<false, false, true> for V {
+    type Value = V;
+
+    #[inline]
+    fn from_value(value: V) -> Self {
+        value
+    }
+
+    fn verdict(&self) -> Verdict<'_, V, Self> {
+        Verdict::Store(self)
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static> Returned<false, true, true> for Option<V> {
+    type Value = V;
+
+    #[inline]
+    fn from_value(value: V) -> Self {
+        Some(value)
+    }
+
+    fn verdict(&self) -> Verdict<'_, V, Self> {
+        self.as_ref().map_or(Verdict::Nothing(|| None), Verdict::Store)
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static, E: 'static> Returned<true, false, true> for Result<V, E> {
+    type Value = V;
+
+    #[inline]
+    fn from_value(value: V) -> Self {
+        Ok(value)
+    }
+
+    fn verdict(&self) -> Verdict<'_, V, Self> {
+        self.as_ref().map_or(Verdict::Error, Verdict::Store)
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static, E: 'static> Returned<true, true, true>
+    for Result<Option<V>, E>
+{
+    type Value = V;
+
+    #[inline]
+    fn from_value(value: V) -> Self {
+        Ok(Some(value))
+    }
+
+    fn verdict(&self) -> Verdict<'_, V, Self> {
+        match self {
+            Ok(Some(value)) => Verdict::Store(value),
+            Ok(None) => Verdict::Nothing(|| Ok(None)),
+            Err(_) => Verdict::Error,
+        }
+    }
+}
+
+impl<R: 'static, const RESULT: bool, const OPTION: bool> Returned<RESULT, OPTION, false> for R {
+    type Value = ();
+
+    fn from_value((): ()) -> Self {
+        unreachable!("the macro rejects a type that is not a value")
+    }
+
+    fn verdict(&self) -> Verdict<'_, (), Self> {
+        Verdict::Error
+    }
+}
