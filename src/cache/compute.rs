@@ -113,9 +113,14 @@ where
                 None => (None, Vec::new(), NEVER),
             };
             let new = match decide(old.as_ref()) {
-                Op::Keep => return Computed { new: old.clone(), old },
+                Op::Keep => {
+                    // Before the result exists, which Rust would leak if one of these panicked.
+                    drop((watch, key));
+                    return Computed { new: old.clone(), old };
+                }
                 Op::Remove => {
                     if watch.erase(hash, &key) {
+                        drop(key);
                         return Computed { old, new: None };
                     }
                     continue;
@@ -150,7 +155,11 @@ where
     /// assert_eq!(owners.insert_if_absent("job", "second"), Some("first"));
     /// ```
     pub fn insert_if_absent(&self, key: K, value: V) -> Option<V> {
-        self.compute(key, |old| if old.is_some() { Op::Keep } else { Op::Put(value.clone()) }).old
+        let decide =
+            |old: Option<&V>| if old.is_some() { Op::Keep } else { Op::Put(value.clone()) };
+        let Computed { old, new } = self.compute(key, decide);
+        drop((new, value));
+        old
     }
 
     /// Removes and returns the key's value if `condition` holds for it. Like the closure of
