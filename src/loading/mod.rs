@@ -126,7 +126,7 @@ where
         // Every load that this call leads starts before it waits for any: batches that overlap
         // cannot then wait for each other.
         let (runtime, mut jobs) = (Runtime::current(), Vec::new());
-        let mut answers = FuturesUnordered::new();
+        let mut misses = Vec::new();
         for key in missing {
             let mut join = self.join(key.clone());
             let role = match join.poll(self.accepts(), Waker::noop()) {
@@ -137,15 +137,19 @@ where
                 Poll::Ready(role) => Some(role),
                 Poll::Pending => None,
             };
-            answers.push(async move {
-                Ok(self.resolve(&key, join, role).await?.map(|value| (key, value)))
-            });
+            misses.push((key, join, role));
         }
         if let Some(runtime) = runtime {
             job::spawn(&runtime, jobs, Call::Bulk);
         }
-        while let Some(answer) = answers.next().await {
-            found.extend(answer?);
+        // The futures only borrow the seats: if one of its futures panics as it drops,
+        // `FuturesUnordered` leaks the others, and a leaked seat would never pass the lead on.
+        let mut answers = FuturesUnordered::new();
+        for (key, join, role) in &mut misses {
+            answers.push(async move { (&*key, self.resolve(key, join, role.take()).await) });
+        }
+        while let Some((key, answer)) = answers.next().await {
+            found.extend(answer?.map(|value| (key.clone(), value)));
         }
         Ok(found)
     }
@@ -167,14 +171,14 @@ where
     }
 
     async fn load(&self, key: K) -> Result<Option<V>, LoadError<E>> {
-        self.resolve(&key, self.join(key.clone()), None).await
+        self.resolve(&key, &mut self.join(key.clone()), None).await
     }
 
     /// Sees a miss through, from the role that the caller has been given so far.
     async fn resolve(
         &self,
         key: &K,
-        mut join: Join<'_, K, V, S>,
+        join: &mut Join<'_, K, V, S>,
         mut role: Option<Role<V>>,
     ) -> Result<Option<V>, LoadError<E>> {
         let error = loop {
@@ -191,7 +195,7 @@ where
                 },
                 Role::Leader => match Runtime::current() {
                     Some(runtime) => {
-                        job::spawn(&runtime, vec![self.delegate(&mut join, key)], Call::Single)
+                        job::spawn(&runtime, vec![self.delegate(join, key)], Call::Single)
                     }
                     None => break LoadError::NoRuntime,
                 },
