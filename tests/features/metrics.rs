@@ -1,0 +1,53 @@
+//! Export to the `metrics` crate.
+
+use metrics_util::debugging::{DebugValue, DebuggingRecorder};
+use tidecache::{Cache, ManualClock};
+
+use crate::common::*;
+
+#[test]
+fn every_figure_is_exported_under_its_name_and_twice_is_not_double() {
+    let clock = ManualClock::new();
+    let builder = Cache::<u64, u64>::builder().max_capacity(20).weigher(|_, _| 9);
+    let cache = builder.record_stats().clock(clock.clone()).build();
+    for key in [1, 2, 3, 3, 3] {
+        cache.get_with_blocking(key, || {
+            clock.advance(secs(1));
+            key
+        });
+    }
+    cache.optionally_get_with_blocking(4, || None);
+    cache.get(&5);
+
+    let recorder = DebuggingRecorder::new();
+    metrics::with_local_recorder(&recorder, || (0..2).for_each(|_| cache.export_metrics("users")));
+    let lines =
+        recorder.snapshotter().snapshot().into_vec().into_iter().map(|(key, _, _, value)| {
+            let labels =
+                key.key().labels().map(|label| format!("{}={}", label.key(), label.value()));
+            let value = match value {
+                DebugValue::Counter(count) => format!("counter {count}"),
+                DebugValue::Gauge(level) => format!("gauge {level}"),
+                other => panic!("{other:?}"),
+            };
+            format!("{} {} {value}", key.key().name(), sorted(labels).join(","))
+        });
+    assert_eq!(
+        sorted(lines),
+        [
+            "tidecache_entries cache=users gauge 2",
+            "tidecache_hits_total cache=users counter 2",
+            "tidecache_load_failures_total cache=users counter 1",
+            "tidecache_load_microseconds_total cache=users counter 3000000",
+            "tidecache_loads_total cache=users counter 4",
+            "tidecache_max_capacity cache=users gauge 20",
+            "tidecache_misses_total cache=users counter 5",
+            "tidecache_removals_total cache=users,cause=expired counter 0",
+            "tidecache_removals_total cache=users,cause=explicit counter 0",
+            "tidecache_removals_total cache=users,cause=replaced counter 0",
+            "tidecache_removals_total cache=users,cause=size counter 1",
+            "tidecache_shared_loads_total cache=users counter 0",
+            "tidecache_weight cache=users gauge 18",
+        ]
+    );
+}

@@ -1,0 +1,12 @@
+//! The guarantees, clause by clause. A test's name starts with the number of the one it holds.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod contents;
+mod loads;
+mod memory;
+mod probe;
+mod settings;
+mod time;
+mod user_code;

@@ -1,0 +1,235 @@
+//! Guarantee 11: one tour of the whole API, with user code that re-enters or panics at each point.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+
+use tidecache::{Cache, ManualClock, Op, Policy};
+
+use crate::common::*;
+use crate::probe::{self, Event, Probe, ProbeClock, ProbeWaker, report};
+
+type Probed = Subject<Probe, Probe>;
+
+const CAPACITY: u64 = 12;
+/// The tour's keys are below this.
+const KEYS: u64 = 10;
+
+fn weight(value: &Probe) -> u64 {
+    value.id % 100
+}
+
+fn build(setup: Setup, clock: &ManualClock) -> Probed {
+    let builder = setup
+        .builder()
+        .max_capacity(CAPACITY)
+        .clock(ProbeClock(clock.clone()))
+        .record_stats()
+        .weigher(|_, value| passing(Event::Weigh, weight(value)))
+        .expire_after(|_, _| passing(Event::Expire, Some(secs(10))))
+        .tagger(|key: &Probe, _| passing(Event::Tag, [format!("{}", key.id % 2)]))
+        .eviction_listener(|_, _, _| report(Event::Listen));
+    setup.subject(builder.build())
+}
+
+fn passing<T>(event: Event, output: T) -> T {
+    report(event);
+    output
+}
+
+fn key(id: u64) -> Probe {
+    Probe::new(id)
+}
+
+/// A value that names its key and its weight.
+fn value(key: u64, weight: u64) -> Probe {
+    Probe::new(key * 100 + weight)
+}
+
+type Call<'a> = Pin<Box<dyn Future<Output = ()> + 'a>>;
+
+fn call(cache: &Probed, id: u64, succeeds: bool) -> Call<'_> {
+    Box::pin(async move {
+        let loader = async {
+            report(Event::Load);
+            slowly(()).await;
+            if succeeds { Ok(value(id, 2)) } else { Err(key(id)) }
+        };
+        drop(cache.try_get_with(key(id), loader).await);
+    })
+}
+
+/// Polls the calls in this order. The cache is left with the last hold on each waker.
+fn interleave<const N: usize>(calls: [Call; N], order: &[usize]) {
+    let mut calls = calls.map(Some);
+    for &turn in order {
+        let waker = Waker::from(Arc::new(ProbeWaker));
+        calls[turn].take_if(|call| call.as_mut().poll(&mut Context::from_waker(&waker)).is_ready());
+    }
+}
+
+const TOUR: &[fn(&Probed, &ManualClock)] = &[
+    |cache, _| (0..5).for_each(|id| drop(cache.insert(key(id), value(id, 2)))),
+    |cache, _| cache.run_pending_tasks(),
+    |cache, _| (0..2).for_each(|id| drop(cache.read(&key(id)))),
+    |cache, _| drop((cache.peek(&key(1)), cache.entry_info(&key(1)))),
+    |cache, _| drop(cache.insert(key(1), value(1, 3))),
+    |cache, _| drop(cache.compute(key(2), |_| passing(Event::Decide, Op::Put(value(2, 1))))),
+    |cache, _| drop(cache.compute(key(2), |_| passing(Event::Decide, Op::Keep))),
+    |cache, _| drop(cache.remove_if(&key(3), |_| passing(Event::Decide, true))),
+    |cache, _| drop(cache.insert_if_absent(key(2), value(2, 1))),
+    |cache, _| drop(cache.compute(key(2), |_| Op::Remove)),
+    |cache, _| cache.iter().for_each(drop),
+    |cache, _| interleave([(); 3].map(|()| call(cache, 5, true)), &[0, 1, 2, 1, 0, 1]),
+    |cache, _| interleave([(); 3].map(|()| call(cache, 6, false)), &[0, 1, 2, 0, 1]),
+    |cache, _| interleave([(); 3].map(|()| call(cache, 7, true)), &[0, 1, 2]),
+    |cache, _| {
+        let beaten = async {
+            cache.invalidate(&key(8));
+            value(8, 1)
+        };
+        drop(at_once(cache.get_with_by_ref(&key(8), beaten)));
+    },
+    |cache, _| drop(cache.insert(key(9), value(9, CAPACITY - 1))),
+    |cache, _| drop(cache.insert(key(9), value(9, CAPACITY + 1))),
+    |cache, _| (0..6).for_each(|id| drop(cache.insert(key(id), value(id, 2)))),
+    |cache, _| _ = cache.resize(CAPACITY - 3),
+    |cache, _| {
+        cache.set_policy(if cache.active_policy() == Policy::Car {
+            Policy::Lru
+        } else {
+            Policy::Car
+        })
+    },
+    |cache, _| cache.retain(|key, _| passing(Event::Predicate, key.id != 5)),
+    |cache, _| drop(cache.remove(&key(4))),
+    |cache, _| cache.invalidate_tag("1"),
+    |cache, clock| {
+        clock.advance(secs(10));
+        drop(cache.insert(key(0), value(0, 1)));
+    },
+    |cache, _| cache.run_pending_tasks(),
+    |cache, _| cache.invalidate_all(),
+];
+
+/// Sizes agree with the contents, values with their keys, and no load is stuck.
+fn assert_consistent(cache: &Probed) {
+    cache.run_pending_tasks();
+    let entries: Vec<_> = cache.iter().collect();
+    assert_eq!(cache.len(), entries.len());
+    assert_eq!(cache.weighted_size(), entries.iter().map(|(_, value)| weight(value)).sum::<u64>());
+    assert!(cache.weighted_size() <= cache.max_capacity());
+    for id in 0..KEYS {
+        let listed = entries.iter().find(|(key, _)| key.id == id).map(|(_, value)| value);
+        assert!(listed.is_none_or(|value| value.id / 100 == id));
+        assert_eq!(cache.read(&key(id)).as_ref(), listed);
+        assert_eq!(at_once(cache.optionally_get_with(key(id), async { None })).as_ref(), listed);
+    }
+}
+
+#[test]
+fn g11_callbacks_wakers_and_drops_run_outside_every_lock_and_may_use_the_cache() {
+    use Event::*;
+    const UNLOCKED: [Event; 9] = [Drop, Load, Decide, Weigh, Expire, Tag, Listen, Wake, DropWaker];
+    each_setup(|setup| {
+        let clock = ManualClock::new();
+        let subject = build(setup, &clock);
+        let (cache, seen) = (Cache::clone(&subject), Log::new());
+        let log = seen.clone();
+        let reenter = move |event| {
+            if UNLOCKED.contains(&event) {
+                log.push(event);
+                // Between them these take every lock that the cache has.
+                cache.resize(cache.max_capacity());
+                cache.invalidate_tag("unused");
+                cache.stats();
+                cache.policy_report();
+            }
+        };
+        probe::with_hook(reenter, || TOUR.iter().for_each(|step| step(&subject, &clock)));
+        let seen = seen.take();
+        assert!(UNLOCKED.iter().all(|event| seen.contains(event)), "{seen:?}");
+        assert_consistent(&subject);
+    });
+}
+
+/// Takes the tour until user code panics, which `panics` decides from each event and its number.
+/// Returns whether any did.
+fn survives(setup: Setup, panics: impl Fn(usize, Event) -> bool + 'static) -> bool {
+    let (clock, alive_before) = (ManualClock::new(), probe::alive());
+    let cache = build(setup, &clock);
+    let (culprit, mut events) = (Rc::new(Cell::new(None)), 0);
+    let accused = culprit.clone();
+    let hook = move |event| {
+        events += 1;
+        if panics(events, event) {
+            accused.set(Some((events, event)));
+            fail_quietly();
+        }
+    };
+    let mut steps = TOUR.iter();
+    probe::with_hook(hook, || {
+        for step in steps.by_ref() {
+            let outcome = catch_unwind(AssertUnwindSafe(|| step(&cache, &clock)));
+            assert_eq!(outcome.is_err(), culprit.get().is_some(), "{:?}", culprit.get());
+            if let Err(panic) = outcome {
+                assert_eq!(panic.downcast_ref(), Some(&QUIET_PANIC));
+                break;
+            }
+        }
+    });
+    println!("{:?}, {} steps from the end", culprit.get(), steps.len());
+    assert_consistent(&cache);
+    steps.take(2).for_each(|step| step(&cache, &clock));
+    assert_consistent(&cache);
+    drop(cache);
+    // When a `Drop` panics, Rust leaks the rest of a hash table and a value that is being returned.
+    let may_leak = matches!(culprit.get(), Some((_, Event::Drop)));
+    assert!(may_leak || probe::alive() == alive_before, "a key or value leaked");
+    culprit.get().is_some()
+}
+
+/// The points of the tour at which a setup's user code panics. The policies share them out, so
+/// that each read path and shard count meets every one.
+fn points(setup: Setup) -> impl Iterator<Item = usize> {
+    let turn = Policy::ALL.iter().position(|&policy| policy == setup.policy).unwrap();
+    (turn + 1..).step_by(Policy::ALL.len())
+}
+
+#[test]
+fn g11_a_panic_in_any_user_code_reaches_the_caller_and_leaves_the_cache_usable() {
+    each_setup(|setup| {
+        let tried = points(setup).take_while(|&point| survives(setup, move |nth, _| nth == point));
+        assert!(tried.count() > 10);
+    });
+}
+
+#[test]
+fn g11_a_clock_that_keeps_panicking_leaves_the_cache_usable() {
+    each_setup(|setup| {
+        let broken_from = |point| move |nth, event| nth >= point && event == Event::Clock;
+        let tried =
+            points(setup).step_by(3).take_while(|&point| survives(setup, broken_from(point)));
+        assert!(tried.count() > 3);
+    });
+}
+
+#[test]
+fn g11_a_panicking_listener_still_gets_the_other_notices() {
+    each_setup(|setup| {
+        let notices = Notices::new();
+        let log = notices.listener();
+        let builder = setup.builder().eviction_listener(move |key, value, cause| {
+            log(key, value, cause);
+            fail_quietly()
+        });
+        let cache = setup.subject(builder.build());
+        cache.fill(0..10);
+        assert_eq!(panic_of(|| cache.invalidate_all()), QUIET_PANIC);
+        assert_eq!(sorted(notices.take().iter().map(|notice| notice.0)), sorted(0..10));
+        assert_eq!((cache.len(), cache.read(&1)), (0, None));
+    });
+}

@@ -1,0 +1,25 @@
+//! Many threads on the real locks, arc-swap and dashmap, which loom cannot see into.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod checker;
+mod histories;
+mod races;
+
+use std::sync::Barrier;
+
+/// Starts `threads` threads together, and returns what each of them does.
+fn together<T: Send>(threads: u64, work: impl Fn(u64) -> T + Sync) -> Vec<T> {
+    let (start, work) = (&Barrier::new(threads as usize), &work);
+    std::thread::scope(|scope| {
+        let spawn = |thread| {
+            scope.spawn(move || {
+                start.wait();
+                work(thread)
+            })
+        };
+        let running: Vec<_> = (0..threads).map(spawn).collect();
+        running.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
