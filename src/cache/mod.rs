@@ -14,6 +14,9 @@ mod sequel;
 pub(crate) mod stats;
 mod switching;
 pub(crate) mod terms;
+#[cfg(test)]
+#[cfg(not(tidecache_loom))]
+mod tests;
 #[cfg(feature = "tokio")]
 mod timer;
 mod write;

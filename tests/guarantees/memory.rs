@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use allocation_counter::measure;
-use tidecache::{Cache, ManualClock, Op};
+use tidecache::{Cache, CacheBuilder, ManualClock, Op};
 
 use crate::common::*;
 use crate::probe::{self, Event, Probe};
@@ -170,14 +170,17 @@ fn a_hit_by_reference_or_through_a_mirrored_reader_copies_no_more_than_it_must()
 
 #[test]
 fn g08_an_empty_cache_takes_a_few_kib_even_at_capacity_u64_max() {
-    /// The cache itself, and each of its shards.
-    const BYTES_PER_PART: u64 = 1536;
     // The first cache of a process asks the system how many cores there are.
     drop(Cache::<u64, u64>::new(1));
     each_setup(|setup| {
         for capacity in [0, 1_000_000, u64::MAX] {
-            let heap = measure(|| drop(setup.builder::<u64, u64>().max_capacity(capacity).build()));
-            assert!(heap.bytes_max <= BYTES_PER_PART * (setup.shards as u64 + 1), "{heap:?}");
+            let builders: [fn(Setup) -> CacheBuilder<u64, u64>; 2] =
+                [Setup::builder, |setup| Cache::builder().policy(setup.policy)];
+            for builder in builders {
+                let heap = measure(|| drop(builder(setup).max_capacity(capacity).build()));
+                // With room for the default shards of the largest machine.
+                assert!(heap.bytes_max <= 10 << 10, "{heap:?}");
+            }
         }
         let cache = setup.subject(setup.builder().max_capacity(u64::MAX).build());
         let heap = measure(|| cache.fill(0..1));

@@ -1,0 +1,291 @@
+//! The model of loads in flight: who leads, who waits, and what each caller is told.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::contents::{Contents, NEVER};
+use super::script::{BACKOFF, Ending, Kind, Options};
+use crate::RemovalCause::Explicit;
+
+/// The number of the step in which something happened. It also names the caller, the flight and the
+/// value that the step made.
+pub(super) type Moment = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Answer {
+    Value(u64),
+    NotFound,
+    Error,
+    Panic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Seat {
+    /// Has to look the key up, for the first time or again.
+    Looking,
+    Waiting {
+        flight: Moment,
+        since: Moment,
+    },
+    Leading,
+    Served(Answer),
+}
+
+pub(super) struct Caller {
+    key: u64,
+    kind: Kind,
+    pub(super) seat: Seat,
+    /// Whether it has spawned a load, whose result is then not a shared one.
+    spawned: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Leader {
+    /// `None` for a spawned load.
+    pub(super) caller: Option<Moment>,
+    pub(super) since: Moment,
+    start_time: u64,
+    /// The value that it refreshes, and that value's given tag.
+    refreshes: Option<(u64, Option<u8>)>,
+}
+
+pub(super) struct Flight {
+    key: u64,
+    pub(super) leader: Option<Leader>,
+    beaten: bool,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Counts {
+    pub(super) hits: u64,
+    pub(super) misses: u64,
+    pub(super) loads: u64,
+    pub(super) shared_loads: u64,
+    pub(super) load_failures: u64,
+    pub(super) load_time: u64,
+}
+
+pub(super) struct Model {
+    pub(super) contents: Contents,
+    pub(super) moment: Moment,
+    pub(super) callers: BTreeMap<Moment, Caller>,
+    pub(super) flights: BTreeMap<Moment, Flight>,
+    pub(super) counts: Counts,
+    absent_until: HashMap<u64, u64>,
+    tag_invalidations: Vec<(Moment, u8)>,
+}
+
+impl Model {
+    pub(super) fn new(contents: Contents) -> Self {
+        let (callers, flights, counts, absent_until, tag_invalidations) = Default::default();
+        Self { contents, moment: 0, callers, flights, counts, absent_until, tag_invalidations }
+    }
+
+    pub(super) fn get(&mut self, key: u64) -> Option<u64> {
+        let value = self.contents.read(key);
+        self.count_lookup(value.is_some());
+        value
+    }
+
+    fn count_lookup(&mut self, hit: bool) {
+        self.counts.hits += u64::from(hit);
+        self.counts.misses += u64::from(!hit);
+    }
+
+    /// A write beats the key's load, and what an earlier one did not find.
+    pub(super) fn write(&mut self, key: u64) -> &mut Contents {
+        self.flights.values_mut().for_each(|flight| flight.beaten |= flight.key == key);
+        self.absent_until.remove(&key);
+        &mut self.contents
+    }
+
+    pub(super) fn invalidate_tag(&mut self, tag: u8) {
+        self.tag_invalidations.push((self.moment, tag));
+        self.contents.remove_where(Explicit, |all, it| all.has_tag(it.value, it.given_tag, tag));
+    }
+
+    fn current_flight(&self, key: u64) -> Option<Moment> {
+        self.flights.iter().find(|(_, flight)| flight.key == key && !flight.beaten).map(|it| *it.0)
+    }
+
+    fn is_absent_for(&self, key: u64, kind: Kind) -> bool {
+        kind == Kind::Stored
+            && self.absent_until.get(&key).is_some_and(|&it| self.contents.now < it)
+    }
+
+    fn leader(&self, caller: Option<Moment>) -> Leader {
+        Leader { caller, since: self.moment, start_time: self.contents.now, refreshes: None }
+    }
+
+    /// Adds the caller of this moment, who has yet to be polled.
+    pub(super) fn call(&mut self, key: u64, kind: Kind) {
+        let entry = self.contents.alive(key);
+        self.count_lookup(entry.is_some() || self.is_absent_for(key, kind));
+        if let Some(entry) = entry.filter(|entry| self.contents.now >= entry.refresh_due)
+            && kind == Kind::Stored
+            && self.current_flight(key).is_none()
+        {
+            self.contents.entries.entry(key).and_modify(|entry| entry.refresh_due = NEVER);
+            let leader =
+                Leader { refreshes: Some((entry.value, entry.given_tag)), ..self.leader(None) };
+            self.flights.insert(self.moment, Flight { key, leader: Some(leader), beaten: false });
+        }
+        self.callers.insert(self.moment, Caller { key, kind, seat: Seat::Looking, spawned: false });
+    }
+
+    pub(super) fn poll(&mut self, id: Moment) -> Option<Answer> {
+        let Caller { key, kind, seat, spawned } = self.callers[&id];
+        let answer = match seat {
+            Seat::Leading => return None,
+            Seat::Waiting { flight, .. } => {
+                if self.flights[&flight].leader.is_some() {
+                    return None;
+                }
+                if self.flights[&flight].beaten {
+                    self.pass_on(flight);
+                    return self.poll(id);
+                }
+                self.join(id, flight);
+                return None;
+            }
+            Seat::Looking if self.is_absent_for(key, kind) => Answer::NotFound,
+            Seat::Looking => {
+                let Some(value) = self.contents.read(key) else {
+                    let flight = self.current_flight(key).unwrap_or(self.moment);
+                    self.flights.entry(flight).or_insert(Flight {
+                        key,
+                        leader: None,
+                        beaten: false,
+                    });
+                    self.join(id, flight);
+                    return None;
+                };
+                Answer::Value(value)
+            }
+            Seat::Served(answer) => {
+                self.counts.shared_loads += u64::from(!spawned);
+                let failed =
+                    kind == Kind::Stored && matches!(answer, Answer::Error | Answer::Panic);
+                let stale = self.contents.entries.get(&key).filter(|entry| {
+                    failed && self.contents.settings.grace > 0 && self.contents.is_in_grace(entry)
+                });
+                stale.map_or(answer, |entry| Answer::Value(entry.value))
+            }
+        };
+        self.callers.remove(&id);
+        Some(answer)
+    }
+
+    /// Waits in the flight, or gives it a leader if it has none.
+    fn join(&mut self, id: Moment, flight: Moment) {
+        let own_loader = self.callers[&id].kind != Kind::Stored;
+        let leader = self.leader(own_loader.then_some(id));
+        let (caller, lead) = (
+            self.callers.get_mut(&id).unwrap(),
+            &mut self.flights.get_mut(&flight).unwrap().leader,
+        );
+        caller.seat = Seat::Waiting { flight, since: self.moment };
+        if lead.is_none() {
+            *lead = Some(leader);
+            if own_loader { caller.seat = Seat::Leading } else { caller.spawned = true }
+        }
+    }
+
+    pub(super) fn waiters(&self, of: Moment) -> Vec<(Moment, Moment)> {
+        let waiting = |(&id, caller): (&Moment, &Caller)| match caller.seat {
+            Seat::Waiting { flight, since } if flight == of => Some((id, since)),
+            _ => None,
+        };
+        self.callers.iter().filter_map(waiting).collect()
+    }
+
+    fn seat(&mut self, id: Moment, seat: Seat) {
+        self.callers.get_mut(&id).unwrap().seat = seat;
+    }
+
+    /// A flight without a leader lasts only while it is unbeaten and someone waits in it.
+    fn pass_on(&mut self, flight: Moment) {
+        let waiters = self.waiters(flight);
+        if self.flights[&flight].beaten || waiters.is_empty() {
+            self.flights.remove(&flight);
+            waiters.iter().for_each(|&(id, _)| self.seat(id, Seat::Looking));
+        }
+    }
+
+    pub(super) fn cancel(&mut self, id: Moment) {
+        let led = |flight: &Flight| flight.leader.is_some_and(|leader| leader.caller == Some(id));
+        if let Some((&flight, _)) = self.flights.iter().find(|(_, flight)| led(flight)) {
+            self.end(flight, Ending::Panic);
+        } else if let Seat::Waiting { flight, .. } = self.callers.remove(&id).unwrap().seat
+            && self.flights[&flight].leader.is_none()
+        {
+            self.pass_on(flight);
+        }
+    }
+
+    /// Ends the flight's present load, and returns the result of that.
+    pub(super) fn end(&mut self, flight: Moment, ending: Ending) -> Answer {
+        let Flight { key, beaten, .. } = self.flights[&flight];
+        let leader = self.flights.get_mut(&flight).unwrap().leader.take().unwrap();
+        let kind = leader.caller.map_or(Kind::Stored, |id| self.callers.remove(&id).unwrap().kind);
+        let given_tag = leader.refreshes.and_then(|(_, tag)| tag);
+        let answer = match (ending, kind) {
+            (Ending::Panic, _) => Answer::Panic,
+            (Ending::Value(options), Kind::Fallible) => self.commit(flight, leader, options),
+            (Ending::Value(_), _) | (_, Kind::Plain) => {
+                self.commit(flight, leader, Options { time_to_live: None, tag: given_tag })
+            }
+            (_, Kind::Optional) | (Ending::NotFound, Kind::Stored) => Answer::NotFound,
+            _ => Answer::Error,
+        };
+        self.counts.loads += 1;
+        self.counts.load_time += self.contents.now - leader.start_time;
+        if !matches!(answer, Answer::Value(_)) {
+            self.counts.load_failures += 1;
+            // Only a spawned load's panic is shared.
+            for (id, _) in self.waiters(flight) {
+                if self.callers[&id].kind == kind
+                    && (answer != Answer::Panic || kind == Kind::Stored)
+                {
+                    self.seat(id, Seat::Served(answer));
+                }
+            }
+            self.pass_on(flight);
+        }
+        if (answer, kind, beaten) == (Answer::NotFound, Kind::Stored, false) {
+            self.contents.remove(key, Explicit);
+            let until = self.contents.after(self.contents.settings.not_found.or(Some(0)));
+            self.absent_until.insert(key, until);
+        }
+        if let Some(entry) = self.contents.entries.get_mut(&key)
+            && leader.refreshes.is_some_and(|(value, _)| value == entry.value)
+        {
+            entry.refresh_due =
+                self.contents.now + (BACKOFF.0 << entry.refresh_failures).min(BACKOFF.1);
+            entry.refresh_failures += 1;
+        }
+        answer
+    }
+
+    fn commit(&mut self, flight: Moment, leader: Leader, options: Options) -> Answer {
+        let (value, waiters) = (self.moment, self.waiters(flight));
+        let Flight { key, beaten, .. } = self.flights.remove(&flight).unwrap();
+        let since_start: Vec<_> =
+            self.tag_invalidations.iter().copied().filter(|it| it.0 > leader.since).collect();
+        let barred = since_start.iter().any(|it| self.contents.has_tag(value, options.tag, it.1));
+        for (id, joined) in waiters {
+            // The cache does not keep which tag it was that went before the waiter came.
+            let came_late = barred && since_start.iter().any(|it| it.0 < joined);
+            self.seat(
+                id,
+                if came_late { Seat::Looking } else { Seat::Served(Answer::Value(value)) },
+            );
+        }
+        if !beaten {
+            self.absent_until.remove(&key);
+            if !barred {
+                self.contents.put(key, value, options);
+            }
+        }
+        Answer::Value(value)
+    }
+}

@@ -1,0 +1,159 @@
+//! The random settings and steps. Times are in ticks, whose length is one of the settings.
+
+use proptest::prelude::*;
+use proptest::{option, sample};
+
+use crate::{Migration, Policy};
+
+pub(super) const KEYS: u64 = 6;
+const TAGS: u8 = 3;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Settings {
+    pub(super) policy: Policy,
+    pub(super) shards: usize,
+    pub(super) mirrored: bool,
+    pub(super) capacity: u64,
+    /// Whether the cache has a weigher, `expire_after` and a tagger.
+    pub(super) callbacks: [bool; 3],
+    pub(super) tick_nanos: u64,
+    pub(super) time_to_live: Option<u64>,
+    pub(super) time_to_idle: Option<u64>,
+    pub(super) refresh_after: Option<u64>,
+    pub(super) not_found: Option<u64>,
+    pub(super) grace: u64,
+}
+
+/// The first and the longest wait after a failed refresh.
+pub(super) const BACKOFF: (u64, u64) = (1, 4);
+
+/// What the callbacks make of a value.
+impl Settings {
+    pub(super) fn weight(&self, value: u64) -> u64 {
+        if self.callbacks[0] { [0, 1, 2, 1, 3, 1, 7][value as usize % 7] } else { 1 }
+    }
+
+    pub(super) fn own_lifetime(&self, value: u64) -> Option<u64> {
+        [None, Some(3), Some(9), Some(0), Some(20)][value as usize % 5]
+            .filter(|_| self.callbacks[1])
+    }
+
+    pub(super) fn derived_tag(&self, value: u64) -> Option<u8> {
+        Some((value % 4) as u8).filter(|&tag| self.callbacks[2] && tag < TAGS)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Options {
+    pub(super) time_to_live: Option<u64>,
+    pub(super) tag: Option<u8>,
+}
+
+/// Which method a caller uses.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    Plain,
+    Fallible,
+    Optional,
+    /// `LoadingCache::get`.
+    Stored,
+}
+
+/// How a load ends, as far as its kind can end so.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Ending {
+    Value(Options),
+    NotFound,
+    Error,
+    Panic,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Step {
+    Get(u64),
+    ReaderGet(u64),
+    Insert(u64, Options),
+    Remove(u64),
+    Compute(u64, crate::Op<()>),
+    InsertIfAbsent(u64),
+    RemoveIfEven(u64),
+    InvalidateAll,
+    InvalidateTag(u8),
+    RetainEven,
+    Resize(u64),
+    SetPolicy(Policy, Migration),
+    RunPendingTasks,
+    Advance(u64),
+    Call(u64, Kind),
+    /// These pick a caller or a load by its place, counted round and round.
+    Poll(usize),
+    Cancel(usize),
+    End(usize, Ending),
+}
+
+pub(super) fn settings() -> impl Strategy<Value = Settings> {
+    let span = |chance| option::weighted(chance, 0..16_u64);
+    let shape =
+        (sample::select(Policy::ALL), 1..4_usize, any::<bool>(), capacity(), any::<[bool; 3]>());
+    // Within one tick of the wheel, across a few, and on a high level.
+    let tick_nanos = sample::select(&[1, 700_000, 3_600_000_000_000][..]);
+    let time = (tick_nanos, span(0.4), span(0.3), option::of(0..4_u64), span(0.5), span(0.4));
+    (shape, time).prop_map(|((policy, shards, mirrored, capacity, callbacks), time)| {
+        let (tick_nanos, time_to_live, time_to_idle, refresh_after, not_found, grace) = time;
+        Settings {
+            policy,
+            shards,
+            mirrored,
+            capacity,
+            callbacks,
+            tick_nanos,
+            time_to_live,
+            time_to_idle,
+            refresh_after,
+            not_found,
+            grace: grace.unwrap_or(0),
+        }
+    })
+}
+
+fn capacity() -> impl Strategy<Value = u64> {
+    prop_oneof![3 => 0..12_u64, 1 => Just(u64::MAX)]
+}
+
+fn options() -> impl Strategy<Value = Options> {
+    (option::weighted(0.25, 0..12_u64), option::weighted(0.4, 0..TAGS))
+        .prop_map(|(time_to_live, tag)| Options { time_to_live, tag })
+}
+
+pub(super) fn step() -> impl Strategy<Value = Step> {
+    use crate::Op::{Keep, Put, Remove};
+    // Low keys are likelier, so that callers meet.
+    let key = || (0..KEYS, 0..KEYS).prop_map(|(one, other)| one.min(other));
+    let pick = || 0..60_usize;
+    let kind = sample::select(&[Kind::Plain, Kind::Fallible, Kind::Optional][..]);
+    let migration = sample::select(&[Migration::Cold, Migration::Warm, Migration::Gradual][..]);
+    let ending = prop_oneof![
+        4 => options().prop_map(Ending::Value),
+        4 => sample::select(&[Ending::NotFound, Ending::Error, Ending::Error, Ending::Panic][..]),
+    ];
+    prop_oneof![
+        4 => key().prop_map(Step::Get),
+        4 => key().prop_map(Step::ReaderGet),
+        10 => (0..KEYS, options()).prop_map(|(key, options)| Step::Insert(key, options)),
+        3 => key().prop_map(Step::Remove),
+        3 => (key(), sample::select(&[Keep, Put(()), Put(()), Remove][..])).prop_map(|(key, op)| Step::Compute(key, op)),
+        1 => key().prop_map(Step::InsertIfAbsent),
+        1 => key().prop_map(Step::RemoveIfEven),
+        1 => sample::select(&[Step::InvalidateAll, Step::RetainEven][..]),
+        3 => (0..TAGS).prop_map(Step::InvalidateTag),
+        1 => capacity().prop_map(Step::Resize),
+        1 => (sample::select(Policy::ALL), migration).prop_map(|(policy, by)| Step::SetPolicy(policy, by)),
+        5 => Just(Step::RunPendingTasks),
+        8 => (1..4_u64).prop_map(Step::Advance),
+        10 => (key(), kind).prop_map(|(key, kind)| Step::Call(key, kind)),
+        14 => key().prop_map(|key| Step::Call(key, Kind::Stored)),
+        14 => pick().prop_map(Step::Poll),
+        3 => pick().prop_map(Step::Cancel),
+        14 => (pick(), ending).prop_map(|(flight, ending)| Step::End(flight, ending)),
+    ]
+}
