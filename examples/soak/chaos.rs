@@ -1,0 +1,59 @@
+//! Panics on purpose, and the record of what went wrong by itself.
+
+use std::panic::resume_unwind;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use tidecache::{Clock, ManualClock};
+
+/// One call of user code in this many panics: about one operation in a hundred.
+const CALLS_PER_PANIC: u32 = 1000;
+/// Violations past this many are only counted.
+const REPORTED_VIOLATIONS: u64 = 20;
+
+static ARMED: AtomicBool = AtomicBool::new(false);
+pub static PANICS: AtomicU64 = AtomicU64::new(0);
+pub static VIOLATIONS: AtomicU64 = AtomicU64::new(0);
+
+pub fn arm(armed: bool) {
+    ARMED.store(armed, Relaxed);
+}
+
+/// Now and then panics. The panic hook does not hear of it, so whatever the hook hears is a fault.
+pub fn strike() {
+    if fastrand::u32(..CALLS_PER_PANIC) == 0 && ARMED.load(Relaxed) && !std::thread::panicking() {
+        PANICS.fetch_add(1, Relaxed);
+        resume_unwind(Box::new(()));
+    }
+}
+
+/// The output of a callback that may panic instead.
+pub fn shaky<T>(output: T) -> T {
+    strike();
+    output
+}
+
+pub fn violation(what: std::fmt::Arguments) {
+    if VIOLATIONS.fetch_add(1, Relaxed) < REPORTED_VIOLATIONS {
+        eprintln!("violation: {what}");
+    }
+}
+
+/// Records a violation unless the condition holds.
+macro_rules! require {
+    ($condition:expr, $($what:tt)+) => {
+        if !$condition {
+            $crate::chaos::violation(format_args!($($what)+));
+        }
+    };
+}
+pub(crate) use require;
+
+pub struct ShakyClock(pub ManualClock);
+
+impl Clock for ShakyClock {
+    fn now(&self) -> Duration {
+        shaky(self.0.now())
+    }
+}

@@ -1,0 +1,106 @@
+//! Keys and values that account for themselves.
+
+use std::hash::{Hash, Hasher};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crate::chaos::{require, shaky, strike};
+
+/// Keys and values that were made or cloned, less those that were dropped.
+pub static ALIVE: AtomicI64 = AtomicI64::new(0);
+pub static NOTICES: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Debug)]
+struct Counted(());
+
+impl Counted {
+    fn new() -> Self {
+        ALIVE.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Clone for Counted {
+    fn clone(&self) -> Self {
+        strike();
+        Self::new()
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        ALIVE.fetch_sub(1, Relaxed);
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Key {
+    pub id: u64,
+    _counted: Counted,
+}
+
+impl Key {
+    pub fn new(id: u64) -> Self {
+        Self { id, _counted: Counted::new() }
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        shaky(self.id == other.id)
+    }
+}
+
+impl Eq for Key {}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        shaky(self.id).hash(state);
+    }
+}
+
+/// What the clones of one value share.
+#[derive(Debug)]
+pub struct Record {
+    pub key: u64,
+    /// The state of the source that it was made from.
+    pub version: u64,
+    pub weight: u64,
+    /// A moment by which the cache is known to have taken it. It then owes a notice.
+    pub taken_by: OnceLock<Duration>,
+    heard: AtomicBool,
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        require!(
+            self.taken_by.get().is_none() || self.heard.load(Relaxed),
+            "lost notice: {self:?}"
+        );
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Value {
+    pub record: Arc<Record>,
+    _counted: Counted,
+}
+
+impl Value {
+    pub fn new(key: u64, version: u64) -> Self {
+        // Mostly light, and now and then heavier than a whole cache.
+        let weight = if fastrand::u8(..) == 0 { fastrand::u64(..1000) } else { fastrand::u64(..4) };
+        let (taken_by, heard) = Default::default();
+        let record = Arc::new(Record { key, version, weight, taken_by, heard });
+        Self { record, _counted: Counted::new() }
+    }
+}
+
+pub fn hear(key: Key, Value { record, .. }: Value, _: tidecache::RemovalCause) {
+    NOTICES.fetch_add(1, Relaxed);
+    require!(!record.heard.swap(true, Relaxed), "repeated notice: {record:?}");
+    require!(key.id == record.key, "a notice for {key:?} of {record:?}");
+    strike();
+}

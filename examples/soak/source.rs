@@ -1,0 +1,58 @@
+//! The truth that a cache stands in front of: a version for each hot key.
+
+use std::ops::Range;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::ledger::Value;
+
+/// Keys below this change, and are checked for staleness. The rest only pass through.
+pub const HOT_KEYS: u64 = 64;
+/// Hot keys share a tag, and a writers' lock, with this many neighbours.
+const GROUP_SIZE: u64 = 4;
+
+pub struct Source {
+    versions: [AtomicU64; HOT_KEYS as usize],
+    /// The newest version whose write to the cache has returned.
+    floors: [AtomicU64; HOT_KEYS as usize],
+    /// Keeps the writers of a key in the order of their versions. Readers and loads do not take it.
+    writers: [Mutex<()>; (HOT_KEYS / GROUP_SIZE) as usize],
+}
+
+pub fn group(key: u64) -> Range<u64> {
+    let first = key - key % GROUP_SIZE;
+    first..first + GROUP_SIZE
+}
+
+pub fn tag(key: u64) -> String {
+    group(key).start.to_string()
+}
+
+impl Source {
+    pub fn new() -> Self {
+        let zeros = || std::array::from_fn(|_| AtomicU64::new(0));
+        Self { versions: zeros(), floors: zeros(), writers: Default::default() }
+    }
+
+    pub fn load(&self, key: u64) -> Value {
+        Value::new(key, self.versions.get(key as usize).map_or(0, |version| version.load(SeqCst)))
+    }
+
+    /// No read that begins now may return an older version.
+    pub fn floor(&self, key: u64) -> u64 {
+        self.floors.get(key as usize).map_or(0, |floor| floor.load(SeqCst))
+    }
+
+    /// Changes the keys, and has `tell_cache` write or invalidate them. If that panics, it may or
+    /// may not have done so, and nothing is promised.
+    pub fn change(&self, keys: Range<u64>, tell_cache: impl FnOnce()) {
+        let hot = keys.start.min(HOT_KEYS) as usize..keys.end.min(HOT_KEYS) as usize;
+        let groups = hot.start / GROUP_SIZE as usize..hot.end.div_ceil(GROUP_SIZE as usize);
+        // Poisoned or not, the result holds the lock.
+        let _held: Vec<_> = self.writers[groups].iter().map(Mutex::lock).collect();
+        self.versions[hot.clone()].iter().for_each(|version| _ = version.fetch_add(1, SeqCst));
+        tell_cache();
+        hot.for_each(|key| self.floors[key].store(self.versions[key].load(SeqCst), SeqCst));
+    }
+}
