@@ -140,6 +140,8 @@ impl<K, V> Shard<K, V> {
         let _retired;
         let mut state = self.state.write();
         if mirror.pace.credit.load(Ordering::Relaxed) >= mirror.price(state.store.len()) {
+            // Spent first, or a `Clone` that panics would have every later hit try again.
+            mirror.pace.credit.store(0, Ordering::Relaxed);
             state.store.copy_into(&mut draft, mirror.copy);
             _retired = mirror.switch(&mut state.store, Some(draft));
         }

@@ -233,3 +233,24 @@ fn g11_a_panicking_listener_still_gets_the_other_notices() {
         assert_eq!((cache.len(), cache.read(&1)), (0, None));
     });
 }
+
+#[test]
+fn g11_a_value_that_cannot_be_cloned_does_not_fail_every_read_of_a_mirrored_shard() {
+    struct Brittle(bool);
+
+    impl Clone for Brittle {
+        fn clone(&self) -> Self {
+            if self.0 {
+                fail_quietly();
+            }
+            Self(false)
+        }
+    }
+
+    let cache = Cache::builder().shards(1).mirrored().build();
+    cache.insert("sound", Brittle(false));
+    cache.insert("brittle", Brittle(true));
+    let panics = || catch_unwind(|| cache.get("sound")).is_err();
+    assert!((0..1000).any(|_| panics()), "no read tried to publish");
+    assert!(!panics());
+}
