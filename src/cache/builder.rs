@@ -149,6 +149,9 @@ where
 
     /// Expires each entry this long after it was last stored or read.
     ///
+    /// Reads do not wait for each other. One that races the deadline may keep alive an entry that
+    /// another has just missed, and one that races a mirror's renewal may go uncounted.
+    ///
     /// ```
     /// use std::time::Duration;
     /// use tidecache::{Cache, ManualClock};
