@@ -4,11 +4,9 @@
 //! hits merge and a hot key costs no write. The counter is the truth. A slot that the queue loses
 //! keeps its count, which the policy finds before it would evict the entry.
 
-use std::sync::OnceLock;
-
 use crate::column::Slot;
 use crate::policy::HitMode;
-use crate::sync::{AtomicU8, AtomicU32, Ordering, hint};
+use crate::sync::{AtomicU8, AtomicU32, OnceLock, Ordering, hint};
 
 /// Slots a ring holds, and so the most promotions that one write applies: 1 KiB of them.
 const RING_SLOTS: usize = if cfg!(tidecache_loom) { 2 } else { 255 };

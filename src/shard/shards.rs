@@ -3,14 +3,16 @@
 //! Writers meet less often the more shards there are, and an empty cache should stay small.
 
 use std::ops::Index;
-use std::sync::OnceLock;
 
 use super::Shard;
 use crate::policy::Policy;
 use crate::store::CopyEntry;
+use crate::sync::{Mutex, OnceLock, Ordering, fence};
 
 pub(crate) struct Shards<K, V> {
     shards: Box<[OnceLock<Box<Shard<K, V>>>]>,
+    /// Held while a shard is made.
+    making: Mutex<()>,
     /// As the cache was built. Whoever changes one of these first makes every shard.
     max_capacity: u64,
     policy: Policy,
@@ -25,12 +27,7 @@ impl<K, V> Shards<K, V> {
         mirror: Option<CopyEntry<K, V>>,
     ) -> Self {
         let shards = (0..count).map(|_| OnceLock::new()).collect();
-        let shards = Self { shards, max_capacity, policy, mirror };
-        // loom cannot see the ordering that a `OnceLock` gives.
-        if cfg!(tidecache_loom) {
-            shards.all().for_each(drop);
-        }
-        shards
+        Self { shards, making: Mutex::new(()), max_capacity, policy, mirror }
     }
 
     #[inline]
@@ -44,7 +41,10 @@ impl<K, V> Shards<K, V> {
         self.shards.get(index)?.get().map(Box::as_ref)
     }
 
+    /// A shard that this skips is made after the call, so its loads see whatever the caller did
+    /// before, such as changing their source.
     pub(crate) fn all_made(&self) -> impl Iterator<Item = &Shard<K, V>> {
+        drop(self.making.lock());
         (0..self.len()).filter_map(|index| self.made(index))
     }
 
@@ -54,9 +54,13 @@ impl<K, V> Shards<K, V> {
 
     #[cold]
     fn make(&self, index: usize) -> &Shard<K, V> {
-        self.shards[index].get_or_init(|| {
+        let _making = self.making.lock();
+        let shard = self.shards[index].get_or_init(|| {
             Box::new(Shard::new(index, self.len(), self.max_capacity, self.policy, self.mirror))
-        })
+        });
+        // A read takes no lock to find a shard missing, so this is the fence of a dead copy again.
+        fence(Ordering::SeqCst);
+        shard
     }
 }
 

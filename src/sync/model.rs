@@ -54,6 +54,33 @@ impl<T> RwLock<T> {
     }
 }
 
+/// A reader that is not ordered after the initialisation may find it empty, as with the real one.
+pub(crate) struct OnceLock<T> {
+    ready: AtomicBool,
+    initialising: loom::sync::Mutex<()>,
+    value: std::sync::OnceLock<T>,
+}
+
+impl<T> OnceLock<T> {
+    pub(crate) fn new() -> Self {
+        let (ready, initialising, value) = Default::default();
+        Self { ready, initialising, value }
+    }
+
+    pub(crate) fn get(&self) -> Option<&T> {
+        self.ready.load(super::Ordering::Acquire).then(|| self.value.get().unwrap())
+    }
+
+    pub(crate) fn get_or_init(&self, init: impl FnOnce() -> T) -> &T {
+        self.get().unwrap_or_else(|| {
+            let _initialising = self.initialising.lock().unwrap();
+            let value = self.value.get_or_init(init);
+            self.ready.store(true, super::Ordering::Release);
+            value
+        })
+    }
+}
+
 /// Promises less than arc-swap does: a load acquires, a store releases, and loads do not
 /// order each other. An atomic names the current value among all that were ever stored.
 pub(crate) struct ArcSwapOption<T> {

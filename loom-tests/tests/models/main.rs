@@ -11,6 +11,7 @@ mod collapse;
 mod compute;
 mod expiry;
 mod explore;
+mod first_use;
 mod mirror;
 mod promotions;
 mod refresh;

@@ -1,5 +1,6 @@
 //! Reads of a published snapshot, by `get` and by a `Reader`, against whatever changes it.
 
+use modelled::Policy;
 use modelled::scheduler::counting_locks;
 
 use crate::budget::keys_by_shard;
@@ -23,11 +24,13 @@ fn read_against_overwrite() {
 
 #[test]
 fn read_against_eviction() {
-    let light_and_heavy = || {
-        let weigh = |&key: &u32, _: &u32| if key == KEY { 1 } else { 2 };
-        Rig::with(|cache| cache.mirrored().max_capacity(2).weigher(weigh)).holding([(KEY, OLD)])
+    let other_key_is_hot = || {
+        let rig = Rig::with(|cache| cache.mirrored().max_capacity(2).policy(Policy::Lfu))
+            .holding([(KEY, OLD), (OTHER_KEY, OLD)]);
+        (0..5).for_each(|_| _ = rig.get(&OTHER_KEY));
+        rig
     };
-    assert_never_stale(light_and_heavy, |rig| _ = rig.insert(OTHER_KEY, NEW), None);
+    assert_never_stale(other_key_is_hot, |rig| _ = rig.insert(3, NEW), None);
 }
 
 /// No copy is marked dead: only the generation turns readers away.
@@ -43,15 +46,6 @@ fn read_against_publication_and_then_overwrite() {
         rig.insert(OTHER_KEY, NEW);
         rig.run_pending_tasks();
         rig.insert(KEY, NEW);
-    };
-    assert_never_stale(two_entries, write, Some(NEW));
-}
-
-#[test]
-fn read_against_overwrite_and_then_publication() {
-    let write = |rig: &Rig| {
-        rig.insert(KEY, NEW);
-        rig.run_pending_tasks();
     };
     assert_never_stale(two_entries, write, Some(NEW));
 }

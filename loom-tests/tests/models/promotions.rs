@@ -3,7 +3,7 @@
 use modelled::Policy;
 
 use crate::explore::{assert_outcomes, check, race};
-use crate::rig::{Builder, KEY, Path, Rig, sorted};
+use crate::rig::{Builder, Path, Rig, sorted};
 
 /// A full cache of the keys from 1, oldest first.
 fn full(policy: Policy, capacity: u32, settings: fn(Builder) -> Builder) -> Rig {
@@ -66,10 +66,10 @@ fn mirror_hit_against_eviction_under_every_policy() {
         check(move || {
             let rig = full(policy, 2, Builder::mirrored);
             let mut read = rig.published(Path::Get);
-            let (hit, _) = race(&rig, move |_| read(KEY + 1), |rig| rig.insert(3, 3));
+            let (hit, _) = race(&rig, move |_| read(2), |rig| rig.insert(3, 3));
             assert!(matches!(hit, None | Some(2)) && rig.contains_key(&3), "{policy}");
             rig.insert(4, 4);
-            rig.assert_balanced(1..=4);
+            rig.assert_all_can_be_evicted(1..=4);
         });
     }
 }

@@ -107,7 +107,15 @@ impl Rig {
         Self::with(|builder| builder)
     }
 
+    /// Its shards are made, which keeps that race out of the models that are about another.
     pub fn with(settings: impl FnOnce(Builder) -> Builder) -> Self {
+        let rig = Self::unused(settings);
+        rig.resize(rig.max_capacity());
+        rig
+    }
+
+    /// No key has needed a shard yet.
+    pub fn unused(settings: impl FnOnce(Builder) -> Builder) -> Self {
         Self::assemble(|builder, _| settings(builder).build_with_hasher(FixedHasher::default()))
     }
 
@@ -140,20 +148,22 @@ impl Rig {
         assert_eq!(sorted(announced.chain(values)), sorted(stored));
     }
 
+    /// Evicts everything first, which an entry that no policy holds would outlast.
+    pub fn assert_all_can_be_evicted(&self, stored: impl IntoIterator<Item = u32>) {
+        self.resize(0);
+        self.assert_balanced(stored);
+    }
+
     /// Publishes, and returns a way to read that has just served [`KEY`] without a lock.
     pub fn published(&self, path: Path) -> Read {
         self.run_pending_tasks();
-        let mut read = self.reading(path);
-        assert_eq!(counting_locks(|| read(KEY).is_some()), (true, 0), "nothing was published");
-        read
-    }
-
-    pub fn reading(&self, path: Path) -> Read {
         let (cache, mut reader) = (self.cache.clone(), self.reader());
-        match path {
+        let mut read: Read = match path {
             Path::Get => Box::new(move |key| cache.get(&key)),
             Path::Reader => Box::new(move |key| reader.get(&key).copied()),
-        }
+        };
+        assert_eq!(counting_locks(|| read(KEY).is_some()), (true, 0), "nothing was published");
+        read
     }
 }
 
@@ -176,7 +186,9 @@ impl Rig<LoadingCache> {
                     let found = keys.into_iter().map(|key| (key, bulk_source.read(key)));
                     std::future::ready(Ok(found.collect::<Vec<_>>()))
                 });
-            loading(builder).build_with_hasher(FixedHasher::default())
+            let cache = loading(builder).build_with_hasher(FixedHasher::default());
+            cache.resize(cache.max_capacity());
+            cache
         })
     }
 

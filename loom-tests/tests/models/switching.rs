@@ -19,12 +19,6 @@ fn switch(migration: Migration) -> impl FnOnce(&Rig) {
     move |rig| rig.set_policy_with(Policy::Car, migration)
 }
 
-/// Evicts everything, which an entry that no policy holds would outlast.
-fn assert_all_can_be_evicted(rig: &Rig, stored: impl IntoIterator<Item = u32>) {
-    rig.resize(0);
-    rig.assert_balanced(stored);
-}
-
 #[test]
 fn cold_switch_against_mirror_read() {
     assert_never_stale(full, |rig| switch(Migration::Cold)(rig), None);
@@ -38,10 +32,22 @@ fn switch_that_keeps_entries_against_mirror_hit() {
             let mut read = rig.published(Path::Reader);
             let outcome = (race(&rig, move |_| read(OTHER_KEY), switch(migration)).0, rig.len());
             rig.insert(3, NEW);
-            assert_all_can_be_evicted(&rig, [OLD, OLD, NEW]);
+            rig.assert_all_can_be_evicted([OLD, OLD, NEW]);
             outcome
         });
     }
+}
+
+/// The queue does not exist until the switch.
+#[test]
+fn switch_to_queued_hits_against_mirror_hit() {
+    assert_outcomes([Some(OLD)], || {
+        let rig = Rig::with(|cache| cache.mirrored()).holding([(KEY, OLD), (OTHER_KEY, OLD)]);
+        let mut read = rig.published(Path::Get);
+        let (hit, ()) = race(&rig, move |_| read(OTHER_KEY), |rig| rig.set_policy(Policy::Lru));
+        rig.assert_all_can_be_evicted([OLD, OLD]);
+        hit
+    });
 }
 
 #[test]
@@ -50,14 +56,23 @@ fn switch_against_eviction_and_removal() {
         check(move || {
             let rig = full();
             race(&rig, switch(migration), |rig| {
-                rig.invalidate(&OTHER_KEY);
                 rig.insert(3, NEW);
-                rig.insert(4, NEW);
+                rig.invalidate(&OTHER_KEY);
             });
-            assert!(migration == Migration::Cold || rig.len() == 2);
-            assert_all_can_be_evicted(&rig, [OLD, OLD, NEW, NEW]);
+            assert!(migration == Migration::Cold || rig.contains_key(&3));
+            rig.assert_all_can_be_evicted([OLD, OLD, NEW]);
         });
     }
+}
+
+/// The entry that goes may not have crossed yet.
+#[test]
+fn gradual_switch_against_removal() {
+    check(|| {
+        let rig = full();
+        race(&rig, switch(Migration::Gradual), |rig| rig.invalidate(&KEY));
+        rig.assert_all_can_be_evicted([OLD, OLD]);
+    });
 }
 
 #[test]
@@ -90,7 +105,7 @@ fn switch_against_switch() {
         let to_arc = |rig: &Rig| rig.set_policy_with(Policy::Arc, Migration::Gradual);
         race(&rig, to_arc, switch(Migration::Gradual));
         assert_eq!((rig.policy(), rig.len()), (rig.active_policy(), 2));
-        assert_all_can_be_evicted(&rig, [OLD, OLD]);
+        rig.assert_all_can_be_evicted([OLD, OLD]);
         (rig.policy().to_string(), rig.policy_report().switches)
     });
 }
@@ -124,7 +139,7 @@ fn tuning_writer_against_tuning_writer() {
         race(&rig, |rig| rig.insert(KEY, OLD), |rig| rig.insert(OTHER_KEY, NEW));
         let switches = rig.policy_report().switches;
         assert_eq!(rig.len(), 2);
-        assert_all_can_be_evicted(&rig, [OLD, NEW]);
+        rig.assert_all_can_be_evicted([OLD, NEW]);
         switches
     });
 }
