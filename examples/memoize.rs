@@ -63,6 +63,14 @@ struct Replay {
 }
 
 impl Replay {
+    async fn run(trace: Trace, capacity: u64, policy: Policy) -> Arc<Self> {
+        let cache = Cache::builder().max_capacity(capacity).policy(policy).record_stats().build();
+        let replay =
+            Arc::new(Self { cache, backend: Backend::default(), trace, next_request: 0.into() });
+        (0..TASKS).map(|_| replay.clone().serve()).collect::<JoinSet<()>>().join_all().await;
+        replay
+    }
+
     /// Takes the trace's next request until none is left.
     async fn serve(self: Arc<Self>) {
         while let Some(&key) = self.trace.keys().get(self.next_request.fetch_add(1, Relaxed)) {
@@ -142,11 +150,8 @@ async fn run(out: &mut impl Write) -> Result<(), Box<dyn Error>> {
     writeln!(out, "{source}: {}, {} distinct keys", trace.description(), trace.distinct_keys())?;
     writeln!(out, "{TASKS} tasks, capacity {capacity}, policy {policy}\n")?;
 
-    let cache = Cache::builder().max_capacity(capacity).policy(policy).record_stats().build();
-    let replay =
-        Arc::new(Replay { cache, backend: Backend::default(), trace, next_request: 0.into() });
     let start = Instant::now();
-    (0..TASKS).map(|_| replay.clone().serve()).collect::<JoinSet<()>>().join_all().await;
+    let replay = Replay::run(trace, capacity, policy).await;
     Ok(replay.report(start.elapsed(), out)?)
 }
 
@@ -159,5 +164,35 @@ async fn main() -> ExitCode {
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn every_request_is_accounted_for() {
+        let log = "a\nb\nc\nd\n".repeat(TASKS);
+        let trace = tidecache_sim::ReadOptions::default().read(log.as_bytes()).unwrap();
+        let replay = Replay::run(trace, 4, Policy::default()).await;
+        let stats = replay.cache.stats();
+        assert_eq!((stats.loads, replay.backend.queries.load(Relaxed)), (4, 4));
+        assert!(stats.shared_loads > 0);
+        assert_eq!(stats.hits + stats.loads + stats.shared_loads, 4 * TASKS as u64);
+    }
+
+    #[test]
+    fn a_bad_argument_is_named() {
+        for (words, expected) in [
+            ("--capacity", "--capacity needs a value"),
+            ("--capacity many", "--capacity \"many\""),
+            ("--policy best", "choose one of arc, car"),
+            ("--size 1", "unknown option \"--size\""),
+            ("one.log two.log", "\"two.log\" is a second trace"),
+        ] {
+            let error = Arguments::parse(words.split(' ').map(OsString::from)).err().unwrap();
+            assert!(error.contains(expected), "{error}");
+        }
     }
 }

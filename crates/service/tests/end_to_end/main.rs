@@ -2,6 +2,7 @@
 
 mod server;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::thread;
 
@@ -58,7 +59,7 @@ fn no_get_after_a_put_returns_the_old_row() {
                     read();
                 }
             };
-            let writer = std::sync::Arc::new(scope.spawn(writer));
+            let writer = Arc::new(scope.spawn(writer));
             for _ in 0..READERS {
                 let writer = writer.clone();
                 scope.spawn(move || {
