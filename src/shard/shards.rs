@@ -7,7 +7,7 @@ use std::ops::Index;
 use super::Shard;
 use crate::policy::Policy;
 use crate::store::CopyEntry;
-use crate::sync::{Mutex, OnceLock, Ordering, fence};
+use crate::sync::{Mutex, OnceLock};
 
 pub(crate) struct Shards<K, V> {
     shards: Box<[OnceLock<Box<Shard<K, V>>>]>,
@@ -55,12 +55,9 @@ impl<K, V> Shards<K, V> {
     #[cold]
     fn make(&self, index: usize) -> &Shard<K, V> {
         let _making = self.making.lock();
-        let shard = self.shards[index].get_or_init(|| {
+        self.shards[index].get_or_init(|| {
             Box::new(Shard::new(index, self.len(), self.max_capacity, self.policy, self.mirror))
-        });
-        // A read takes no lock to find a shard missing, so this is the fence of a dead copy again.
-        fence(Ordering::SeqCst);
-        shard
+        })
     }
 }
 
