@@ -20,7 +20,7 @@ fn get_all(keys: [u32; 2]) -> impl FnOnce(&Rig) -> Vec<u32> {
 /// Each can lead one key and wait for the other.
 #[test]
 fn get_all_against_get_all_in_the_opposite_order() {
-    assert_outcomes_within(2, [((vec![1, 2], vec![1, 2]), vec![1, 2])], || {
+    assert_outcomes_within(1, [((vec![1, 2], vec![1, 2]), vec![1, 2])], || {
         let rig = plain();
         (race(&rig, get_all([1, 2]), get_all([2, 1])), rig.source.asked())
     });

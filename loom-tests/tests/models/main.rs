@@ -2,7 +2,8 @@
 //!
 //! Most state the exact set of outcomes that their race may have. A model therefore fails on a
 //! forbidden outcome, and also if it never reaches the interleaving that it is there for.
-//! `LOOM_MAX_PREEMPTIONS=5` searches deeper than the default.
+//! `LOOM_MAX_PREEMPTIONS=5` searches deeper than the default, which for the models of
+//! `get_all` and of keys not found takes very long.
 
 mod batches;
 mod budget;
