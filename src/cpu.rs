@@ -2,9 +2,11 @@
 
 /// Starts fetching `item`'s cache line, so that the wait overlaps other work.
 #[inline(always)]
-pub(crate) fn prefetch<T>(item: &T) {
+pub(crate) fn prefetch<T>(item: Option<&T>) {
     #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
-    safe_arch::prefetch_t0(item);
+    if let Some(item) = item {
+        safe_arch::prefetch_t0(item);
+    }
     #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
     let _ = item;
 }

@@ -14,7 +14,7 @@ use crate::adaptive::{AdaptiveOptions, Sampler};
 use crate::clock::{Clock, Timekeeper, nanos};
 use crate::hash::RandomState;
 use crate::policy::Policy;
-use crate::shard::{Budget, Commons, RemovalCause, Shards, TagIndex};
+use crate::shard::{Budget, Commons, RemovalCause, Shards, SharedHitMode, TagIndex};
 use crate::store::{CopyEntry, TimeRules};
 use crate::sync::{Arc, Mutex};
 
@@ -332,6 +332,7 @@ where
             plain: self.mirror.is_none() && !self.record_stats,
             commons: Commons {
                 budget: Budget::new(count),
+                hit_mode: SharedHitMode::of(active),
                 sampler,
                 clock: self.clock.map_or_else(Timekeeper::system, Timekeeper::Custom),
                 time_rules: self.time_rules,

@@ -1,18 +1,19 @@
 //! ARC, the Adaptive Replacement Cache (Megiddo and Modha, 2003).
 
-use super::directory::{Directory, Side};
+use super::directory::{Directory, FREQUENT, RECENT};
+use super::queues::Tier;
 use super::{Entries, Eviction, Heat, HitMode};
 use crate::column::Slot;
 
 pub(crate) struct ArcPolicy {
     pub(crate) directory: Directory,
     /// Where the announced key will go.
-    entering: Side,
+    entering: Tier,
 }
 
 impl ArcPolicy {
     pub(crate) fn new(capacity: u64) -> Self {
-        Self { directory: Directory::new(capacity), entering: Side::Recent }
+        Self { directory: Directory::new(capacity), entering: RECENT }
     }
 }
 
@@ -40,12 +41,8 @@ impl Eviction for ArcPolicy {
     #[inline]
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
         self.directory.replace(entries, |lists| {
-            let (t1, t2) = (lists.residents(Side::Recent), lists.residents(Side::Frequent));
-            if t1.weight() as f64 >= lists.target().max(1.0) || t2.is_empty() {
-                Side::Recent
-            } else {
-                Side::Frequent
-            }
+            let (t1, t2) = (lists.weight(RECENT), lists.weight(FREQUENT));
+            if t1 as f64 >= lists.target().max(1.0) || t2 == 0 { RECENT } else { FREQUENT }
         })
     }
 

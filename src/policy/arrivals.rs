@@ -3,6 +3,8 @@
 //! A key is written down as it arrives, in the bucket that is being searched for it anyway, so its
 //! eviction has nothing to record. A full bucket forgets its oldest arrival.
 
+use crate::cpu::prefetch;
+
 /// Arrivals to a bucket: as many as fill a 64-byte cache line.
 const WAYS: usize = 8;
 
@@ -35,6 +37,12 @@ impl Arrivals {
     #[inline]
     pub(super) fn age(&self, stamp: Stamp) -> u32 {
         self.now.wrapping_sub(stamp) / TICK
+    }
+
+    /// A hint that this key will soon be recorded.
+    #[inline]
+    pub(super) fn expect(&self, hash: u32) {
+        prefetch(self.buckets.get(self.bucket(hash)));
     }
 
     /// Notes an arrival, keeping about `room` in all, and returns the key's previous one.

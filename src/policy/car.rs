@@ -2,7 +2,7 @@
 //!
 //! The reference bit is the entry's hit counter, limited to 1, so a hit never reaches this file.
 
-use super::directory::{Directory, Side};
+use super::directory::{Directory, FREQUENT, RECENT};
 use super::{Entries, Eviction, Heat, HitMode};
 use crate::column::Slot;
 
@@ -21,6 +21,11 @@ impl Eviction for CarPolicy {
         HitMode { limit: 1, queued: false }
     }
 
+    #[inline]
+    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+        self.directory.expect(hash);
+    }
+
     /// CAR moves the target after it has swept.
     #[inline]
     fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
@@ -31,11 +36,11 @@ impl Eviction for CarPolicy {
     #[inline]
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
         self.directory.replace(entries, |clocks| {
-            let recent = clocks.residents(Side::Recent).weight();
-            if recent as f64 > clocks.target() || clocks.residents(Side::Frequent).is_empty() {
-                Side::Recent
+            let recent = clocks.weight(RECENT);
+            if recent as f64 > clocks.target() || clocks.weight(FREQUENT) == 0 {
+                RECENT
             } else {
-                Side::Frequent
+                FREQUENT
             }
         })
     }

@@ -1,22 +1,17 @@
 //! The four lists and the moving target that ARC and CAR have in common.
 
 use super::ghosts::Ghosts;
-use super::list::{Links, List};
+use super::queues::{Queues, Tier};
 use super::{Entries, Heat};
 use crate::column::Slot;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Side {
-    /// Seen once: T1, with ghosts in B1.
-    #[default]
-    Recent,
-    /// Seen again: T2, with ghosts in B2.
-    Frequent,
-}
+/// Seen once: T1, with ghosts in B1.
+pub(crate) const RECENT: Tier = Tier::Cold;
+/// Seen again: T2, with ghosts in B2.
+pub(crate) const FREQUENT: Tier = Tier::Hot;
 
 pub(crate) struct Directory {
-    links: Links<Side>,
-    residents: [List; 2],
+    residents: Queues,
     ghosts: [Ghosts; 2],
     /// The weight that the recent side aims for: `p` in the papers.
     target: f64,
@@ -25,21 +20,26 @@ pub(crate) struct Directory {
 impl Directory {
     pub(super) fn new(capacity: u64) -> Self {
         Self {
-            links: Links::default(),
-            residents: Default::default(),
+            residents: Queues::default(),
             ghosts: Default::default(),
             target: (capacity / 2) as f64,
         }
     }
 
     #[inline]
-    pub(crate) fn residents(&self, side: Side) -> &List {
-        &self.residents[side as usize]
+    pub(crate) fn weight(&self, side: Tier) -> u64 {
+        self.residents.weight(side)
     }
 
     #[inline]
-    pub(crate) fn ghost_weight(&self, side: Side) -> u64 {
+    pub(crate) fn ghost_weight(&self, side: Tier) -> u64 {
         self.ghosts[side as usize].weight()
+    }
+
+    /// A hint that this key will soon be recalled.
+    #[inline]
+    pub(super) fn expect(&self, hash: u32) {
+        self.ghosts.iter().for_each(|ghosts| ghosts.expect(hash));
     }
 
     #[inline]
@@ -50,15 +50,15 @@ impl Directory {
     /// Returns the side that a new key enters. A ghost is consumed, and pulls the target toward
     /// the side that evicted it too soon.
     #[inline]
-    pub(super) fn recall(&mut self, hash: u32, capacity: u64) -> Side {
+    pub(super) fn recall(&mut self, hash: u32, capacity: u64) -> Tier {
         let [b1, b2] = &mut self.ghosts;
-        let (b1_weight, b2_weight) = (b1.weight() as f64, b2.weight() as f64);
+        let (b1_weight, b2_weight) = (b1.weight(), b2.weight());
         let (step, side) = if let Some(weight) = b1.remove(hash) {
-            (weight as f64 * (b2_weight / b1_weight).max(1.0), Side::Frequent)
+            (weight as f64 * (b2_weight as f64 / b1_weight as f64).max(1.0), FREQUENT)
         } else if let Some(weight) = b2.remove(hash) {
-            (-(weight as f64) * (b1_weight / b2_weight).max(1.0), Side::Frequent)
+            (-(weight as f64) * (b1_weight as f64 / b2_weight as f64).max(1.0), FREQUENT)
         } else {
-            (0.0, Side::Recent)
+            (0.0, RECENT)
         };
         self.target = (self.target + step).clamp(0.0, capacity as f64);
         side
@@ -67,10 +67,10 @@ impl Directory {
     /// Adds a new resident, then drops the ghosts that take T1 and B1 past `c`, or all four lists
     /// past `2c`. The papers drop the same ghosts just before.
     #[inline]
-    pub(super) fn admit(&mut self, slot: Slot, side: Side, entries: &impl Entries) {
-        self.push(slot, side, entries);
+    pub(super) fn admit(&mut self, slot: Slot, side: Tier, entries: &impl Entries) {
+        self.residents.push(side, slot, 0, entries);
         let capacity = entries.capacity();
-        let [t1, t2] = self.residents.map(|list| list.weight());
+        let (t1, t2) = (self.weight(RECENT), self.weight(FREQUENT));
         let [b1, b2] = &mut self.ghosts;
         while b1.weight() > capacity.saturating_sub(t1) && b1.drop_oldest() {}
         let room = capacity.saturating_add(capacity.saturating_sub(t1 + t2));
@@ -80,8 +80,8 @@ impl Directory {
     /// Moves a resident to the newest end of the frequent side.
     #[inline]
     pub(super) fn promote(&mut self, slot: Slot, entries: &impl Entries) {
-        self.unlink(slot, entries);
-        self.push(slot, Side::Frequent, entries);
+        self.residents.remove(slot, entries);
+        self.residents.push(FREQUENT, slot, 0, entries);
     }
 
     /// Evicts the oldest resident of the side that `choose` names, asking anew each time that
@@ -90,30 +90,35 @@ impl Directory {
     pub(super) fn replace(
         &mut self,
         entries: &mut impl Entries,
-        choose: impl Fn(&Self) -> Side,
+        choose: impl Fn(&Self) -> Tier,
     ) -> Option<Slot> {
         loop {
             let side = choose(self);
-            let slot = self.residents(side).oldest()?;
+            let slot = self.residents.oldest(side)?.slot;
             if entries.take_hits(slot) == 0 {
-                self.unlink(slot, entries);
-                self.ghosts[side as usize].push(entries.hash(slot), entries.weight(slot));
+                let ghosts = &mut self.ghosts[side as usize];
+                ghosts.push(entries.hash(slot), entries.weight(slot));
+                self.residents.evict(side, entries);
+                if let Some(next) = self.residents.oldest(side) {
+                    ghosts.expect(entries.hash(next.slot));
+                }
                 return Some(slot);
             }
-            self.promote(slot, entries);
+            self.residents.pop(side, entries);
+            self.residents.push(FREQUENT, slot, 0, entries);
         }
     }
 
     pub(super) fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
-        Heat::from(self.unlink(slot, entries) == Side::Frequent)
+        Heat::from(self.residents.remove(slot, entries).0 == FREQUENT)
     }
 
     pub(super) fn adopt(&mut self, slot: Slot, heat: Heat, entries: &impl Entries) {
-        self.admit(slot, if heat == 0 { Side::Recent } else { Side::Frequent }, entries);
+        self.admit(slot, if heat == 0 { RECENT } else { FREQUENT }, entries);
     }
 
     pub(super) fn coldest(&self) -> Option<Slot> {
-        self.residents.iter().find_map(List::oldest)
+        self.residents.coldest()
     }
 
     pub(super) fn history(&self) -> Vec<u32> {
@@ -122,29 +127,12 @@ impl Directory {
 
     /// The next admission drops those that are too many.
     pub(super) fn learn(&mut self, history: &[u32], weight: u64) {
-        history.iter().for_each(|&hash| self.ghosts[Side::Recent as usize].push(hash, weight));
-    }
-
-    #[inline]
-    fn push(&mut self, slot: Slot, side: Side, entries: &impl Entries) {
-        self.links.push(&mut self.residents[side as usize], slot, entries.weight(slot), side);
-    }
-
-    #[inline]
-    fn unlink(&mut self, slot: Slot, entries: &impl Entries) -> Side {
-        let side = self.links.tag(slot);
-        self.links.unlink(&mut self.residents[side as usize], slot, entries.weight(slot));
-        side
+        history.iter().for_each(|&hash| self.ghosts[RECENT as usize].push(hash, weight));
     }
 
     #[cfg(test)]
     pub(super) fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
         assert!(self.target >= 0.0);
-        let audit_side = |side| {
-            let slots = self.links.audit(self.residents(side), |slot| entries.weight(slot));
-            assert!(slots.iter().all(|&slot| self.links.tag(slot) == side));
-            slots
-        };
-        [audit_side(Side::Recent), audit_side(Side::Frequent)].concat()
+        self.residents.audit(entries)
     }
 }

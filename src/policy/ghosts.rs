@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 
 use crate::column::with_headroom;
+use crate::cpu::prefetch;
 
 /// As a link, the end of a chain: it is never the number of a ghost.
 const END: u32 = u32::MAX;
@@ -19,12 +20,26 @@ struct Ghost {
     older: u32,
 }
 
+#[derive(Clone, Copy)]
+struct Bucket {
+    newest: u32,
+    /// The [`mark`] of every ghost in the chain, and perhaps of some that left it. It saves most
+    /// searches the walk.
+    marks: u32,
+}
+
+/// From the bits that count least in choosing a bucket.
+#[inline]
+fn mark(hash: u32) -> u32 {
+    1 << (hash >> 16 & 31)
+}
+
 #[derive(Default)]
 pub(crate) struct Ghosts {
     queue: VecDeque<Ghost>,
     /// Runs beside `queue`, but stays empty for as long as every weight is 1.
     weights: VecDeque<u64>,
-    buckets: Vec<u32>,
+    buckets: Vec<Bucket>,
     oldest_number: u32,
     weight: u64,
 }
@@ -38,6 +53,12 @@ impl Ghosts {
     /// Oldest first.
     pub(crate) fn hashes(&self) -> impl Iterator<Item = u32> {
         self.queue.iter().filter(|ghost| ghost.older != REMOVED).map(|ghost| ghost.hash)
+    }
+
+    /// A hint that this hash will soon be added or looked for.
+    #[inline]
+    pub(crate) fn expect(&self, hash: u32) {
+        prefetch(self.buckets.get(self.bucket(hash)));
     }
 
     /// Adds the newest ghost.
@@ -54,7 +75,10 @@ impl Ghosts {
             self.weights.push_back(weight);
         }
         let (number, bucket) = (self.next_number(), self.bucket(hash));
-        let older = std::mem::replace(&mut self.buckets[bucket], number);
+        let Bucket { newest: older, marks } = self.buckets[bucket];
+        let chain_lives = (older.wrapping_sub(self.oldest_number) as usize) < self.queue.len();
+        let marks = std::hint::select_unpredictable(chain_lives, marks, 0) | mark(hash);
+        self.buckets[bucket] = Bucket { newest: number, marks };
         self.queue.push_back(Ghost { hash, older });
         self.weight += weight;
     }
@@ -63,7 +87,7 @@ impl Ghosts {
     #[inline]
     pub(crate) fn remove(&mut self, hash: u32) -> Option<u64> {
         let bucket = self.bucket(hash);
-        let mut number = *self.buckets.get(bucket)?;
+        let mut number = self.buckets.get(bucket).filter(|it| it.marks & mark(hash) != 0)?.newest;
         let mut newer: Option<usize> = None;
         loop {
             let index = number.wrapping_sub(self.oldest_number) as usize;
@@ -73,7 +97,7 @@ impl Ghosts {
                 ghost.older = REMOVED;
                 match newer {
                     Some(newer) => self.queue[newer].older = number,
-                    None => self.buckets[bucket] = number,
+                    None => self.buckets[bucket].newest = number,
                 }
                 let weight = self.weights.get(index).copied().unwrap_or(1);
                 self.weight -= weight;
@@ -115,7 +139,7 @@ impl Ghosts {
         let live = old.queue.iter().filter(|ghost| ghost.older != REMOVED).count();
         // Removed ghosts keep their places, so a queue that had many needs the room again.
         self.queue = VecDeque::with_capacity(with_headroom(old.queue.len().min(2 * live)));
-        self.buckets = vec![END; self.queue.capacity()];
+        self.buckets = vec![Bucket { newest: END, marks: 0 }; self.queue.capacity()];
         for (index, ghost) in old.queue.iter().enumerate() {
             if ghost.older != REMOVED {
                 self.push(ghost.hash, old.weights.get(index).copied().unwrap_or(1));

@@ -63,7 +63,7 @@ impl LirsPolicy {
         let laps = hits + (bottom.note & SPARE_LAP);
         if laps > 0 {
             let stamp = if hits > 0 { self.arrivals.now() } else { bottom.note & !SPARE_LAP };
-            self.queues.rotate(Tier::Hot, stamp | u32::from(laps > 1));
+            self.queues.rotate(Tier::Hot, stamp | u32::from(laps > 1), entries);
         }
         laps > 0
     }
@@ -117,6 +117,11 @@ impl Eviction for LirsPolicy {
     }
 
     #[inline]
+    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+        self.arrivals.expect(hash);
+    }
+
+    #[inline]
     fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
         let fits = self.queues.weight(Tier::Hot) + entries.weight(slot) <= self.hot_share(entries);
         if fits || self.returns_in_time(entries.hash(slot), entries) {
@@ -128,10 +133,11 @@ impl Eviction for LirsPolicy {
 
     #[inline]
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
-        while let Some(item) = self.queues.pop(Tier::Cold, entries) {
+        while let Some(item) = self.queues.oldest(Tier::Cold) {
             if entries.take_hits(item.slot) == 0 {
-                return Some(item.slot);
+                return self.queues.evict(Tier::Cold, entries);
             }
+            self.queues.pop(Tier::Cold, entries);
             if item.note == DEMOTED {
                 self.resize_cold(-SHRINKAGE);
             }

@@ -26,7 +26,7 @@ mod two_queue;
 
 pub(crate) use arc::ArcPolicy;
 pub(crate) use car::CarPolicy;
-pub(crate) use directory::Side;
+pub(crate) use directory::{FREQUENT, RECENT};
 pub(crate) use dual::DualPolicy;
 pub(crate) use dual_strict::DualStrictPolicy;
 pub(crate) use evictor::Evictor;
@@ -49,6 +49,14 @@ pub(crate) trait Entries {
 
     /// Returns and clears the hits that the policy has not heard of, at most [`HitMode::limit`].
     fn take_hits(&mut self, slot: Slot) -> u8;
+
+    /// A hint that the policy will soon ask about this slot, which need not be live.
+    #[inline]
+    fn expect_visit(&self, _slot: Slot) {}
+
+    /// A hint that this slot, for which a visit was expected a while ago, may be the next victim.
+    #[inline]
+    fn expect_eviction(&self, _slot: Slot) {}
 }
 
 /// How readers, who cannot touch the policy, leave word of their hits on an entry.

@@ -7,9 +7,13 @@ use std::collections::VecDeque;
 
 use super::Entries;
 use crate::column::{NO_SLOT, Slot, cell, with_headroom};
+use crate::cpu::prefetch;
+
+/// How many items ahead of the hand to start fetching: enough for the fetch to finish.
+const LOOK_AHEAD: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Tier {
+pub(crate) enum Tier {
     /// Where newcomers prove themselves.
     Cold,
     Hot,
@@ -42,9 +46,19 @@ impl Queue {
         }
     }
 
+    #[inline(always)]
+    fn look_ahead(&self, numbers: &[u32], entries: &impl Entries) {
+        if let Some(item) = self.items.get(LOOK_AHEAD) {
+            entries.expect_visit(item.slot);
+            prefetch(numbers.get(item.slot as usize));
+        }
+    }
+
     /// Closes the holes, and leaves enough room to pay for doing so.
     #[cold]
     fn make_room(&mut self, numbers: &mut [u32]) {
+        // A queue that is full of holes will be again, and closing them renumbers every item.
+        let for_holes = (2 * self.holes).min(self.items.len() - self.holes);
         if self.holes > 0 {
             self.items.retain(|item| item.slot != NO_SLOT);
             (self.holes, self.oldest_number) = (0, 0);
@@ -52,7 +66,8 @@ impl Queue {
                 numbers[item.slot as usize] = number;
             }
         }
-        self.items.reserve_exact(with_headroom(self.items.len()) - self.items.len());
+        self.items
+            .reserve_exact((with_headroom(self.items.len()) - self.items.len()).max(for_holes));
     }
 
     #[inline]
@@ -114,18 +129,30 @@ impl Queues {
         queue.oldest_number = queue.oldest_number.wrapping_add(1);
         queue.weight -= entries.weight(item.slot);
         queue.skip_holes();
+        queue.look_ahead(&self.numbers, entries);
         Some(item)
+    }
+
+    /// [`pop`](Self::pop) for a victim. The item behind it is likely the next.
+    #[inline(always)]
+    pub(super) fn evict(&mut self, tier: Tier, entries: &impl Entries) -> Option<Slot> {
+        let victim = self.pop(tier, entries)?.slot;
+        if let Some(next) = self.oldest(tier) {
+            entries.expect_eviction(next.slot);
+        }
+        Some(victim)
     }
 
     /// Makes the oldest item the newest, with a new note.
     #[inline(always)]
-    pub(super) fn rotate(&mut self, tier: Tier, note: u32) {
+    pub(super) fn rotate(&mut self, tier: Tier, note: u32, entries: &impl Entries) {
         let queue = &mut self.queues[tier as usize];
         let Some(Item { slot, .. }) = queue.items.pop_front() else { return };
         queue.oldest_number = queue.oldest_number.wrapping_add(1);
         self.numbers[slot as usize] = queue.oldest_number.wrapping_add(queue.items.len() as u32);
         queue.items.push_back(Item { slot, note });
         queue.skip_holes();
+        queue.look_ahead(&self.numbers, entries);
     }
 
     /// Takes out a slot that one of the queues holds, and returns which, and its note.

@@ -36,6 +36,11 @@ impl Eviction for S3FifoPolicy {
     }
 
     #[inline]
+    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+        self.arrivals.expect(hash);
+    }
+
+    #[inline]
     fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
         let span = self.ghost_span();
         let seen = self.arrivals.record(entries.hash(slot), span + span / 3);
@@ -48,18 +53,19 @@ impl Eviction for S3FifoPolicy {
         loop {
             let small_is_due = self.queues.weight(Tier::Cold) > entries.capacity() / SMALL_PARTS;
             if small_is_due || self.queues.weight(Tier::Hot) == 0 {
-                let slot = self.queues.pop(Tier::Cold, entries)?.slot;
+                let slot = self.queues.oldest(Tier::Cold)?.slot;
                 if entries.take_hits(slot) == 0 {
-                    return Some(slot);
+                    return self.queues.evict(Tier::Cold, entries);
                 }
+                self.queues.pop(Tier::Cold, entries);
                 self.queues.push(Tier::Hot, slot, 0, entries);
             } else {
                 let item = self.queues.oldest(Tier::Hot)?;
                 let laps = item.note + u32::from(entries.take_hits(item.slot));
                 if laps == 0 {
-                    return self.queues.pop(Tier::Hot, entries).map(|item| item.slot);
+                    return self.queues.evict(Tier::Hot, entries);
                 }
-                self.queues.rotate(Tier::Hot, laps.min(MAX_LAPS.into()) - 1);
+                self.queues.rotate(Tier::Hot, laps.min(MAX_LAPS.into()) - 1, entries);
             }
         }
     }

@@ -5,7 +5,7 @@
 //! keeps its count, which the policy finds before it would evict the entry.
 
 use crate::column::Slot;
-use crate::policy::HitMode;
+use crate::policy::{Eviction, Evictor, HitMode, Policy};
 use crate::sync::{AtomicU8, AtomicU32, OnceLock, Ordering, hint};
 
 /// Slots a ring holds, and so the most promotions that one write applies: 1 KiB of them.
@@ -42,48 +42,56 @@ impl Ring {
     }
 }
 
-pub(crate) struct HitLog {
+/// The active policy's [`HitMode`]. Every shard follows the one, which a hit finds beside the rest
+/// of what it reads of the cache. While a switch goes round, a shard that has the other policy gets
+/// at worst a count that is too high, or loses a few hits.
+pub(crate) struct SharedHitMode {
     limit: hint::AtomicU8,
     queued: hint::AtomicBool,
-    /// Allocated by the first write, so that neither an empty cache nor a hit does it.
-    promotions: OnceLock<Box<Ring>>,
 }
 
-impl HitLog {
-    pub(super) fn new(mode: HitMode) -> Self {
-        Self {
-            limit: hint::AtomicU8::new(mode.limit),
-            queued: hint::AtomicBool::new(mode.queued),
-            promotions: OnceLock::new(),
-        }
+impl SharedHitMode {
+    pub(crate) fn of(policy: Policy) -> Self {
+        let HitMode { limit, queued } = Evictor::new(policy, 0).hit_mode();
+        Self { limit: limit.into(), queued: queued.into() }
     }
 
-    /// For the holder of the shard's write lock. A reader that still follows the old mode leaves
-    /// at worst a count that is too high, or a slot in a queue that is no longer read.
-    pub(super) fn set_mode(&self, mode: HitMode) {
+    pub(super) fn set(&self, mode: HitMode) {
         self.limit.store(mode.limit, Ordering::Relaxed);
         self.queued.store(mode.queued, Ordering::Relaxed);
     }
+}
 
-    #[inline]
-    pub(super) fn record(&self, counter: &AtomicU8, slot: Slot) {
+/// Allocated by the first write, so that neither an empty cache nor a hit does it.
+#[derive(Default)]
+pub(super) struct Promotions(OnceLock<Box<Ring>>);
+
+impl Promotions {
+    #[inline(always)]
+    pub(super) fn record(&self, mode: &SharedHitMode, counter: &AtomicU8, slot: Slot) {
         let hits = counter.load(Ordering::Relaxed);
-        if hits < self.limit.load(Ordering::Relaxed) {
-            counter.store(hits + 1, Ordering::Relaxed);
-            if self.queued.load(Ordering::Relaxed)
-                && hits == 0
-                && let Some(promotions) = self.promotions.get()
-            {
-                promotions.push(slot);
-            }
+        let counts = hits < mode.limit.load(Ordering::Relaxed);
+        // Whether a hit counts is known late and cannot be guessed, so this does not branch on it.
+        let nowhere = AtomicU8::new(0);
+        select_unpredictable(counts, counter, &nowhere)
+            .store(hits.wrapping_add(1), Ordering::Relaxed);
+        if mode.queued.load(Ordering::Relaxed) && hits == 0 {
+            self.push(slot);
+        }
+    }
+
+    #[inline(never)]
+    fn push(&self, slot: Slot) {
+        if let Some(ring) = self.0.get() {
+            ring.push(slot);
         }
     }
 
     /// For the holder of the shard's write lock.
     #[inline]
-    pub(super) fn drain_promotions(&self, each: impl FnMut(Slot)) {
-        if self.queued.load(Ordering::Relaxed) {
-            self.promotions.get_or_init(Ring::new).drain(each);
+    pub(super) fn drain(&self, mode: &SharedHitMode, each: impl FnMut(Slot)) {
+        if mode.queued.load(Ordering::Relaxed) {
+            self.0.get_or_init(Ring::new).drain(each);
         }
     }
 }

@@ -127,7 +127,7 @@ impl<K, V> Shard<K, V> {
         if copy.timed && !snapshot.admits_read(copy.slot, commons.clock.now()) {
             return None;
         }
-        self.hits.record(&copy.hits, copy.slot);
+        self.promotions.record(&commons.hit_mode, &copy.hits, copy.slot);
         commons.sampler.note_hit(hash);
         Some(&copy.value)
     }

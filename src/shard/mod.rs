@@ -29,7 +29,8 @@ pub(crate) use aftermath::{Aftermath, More, Removal};
 pub(crate) use budget::Budget;
 use flights::Flights;
 pub(crate) use flights::{Failure, FlightId, Outcome, Ticket};
-use hits::HitLog;
+use hits::Promotions;
+pub(crate) use hits::SharedHitMode;
 pub(crate) use loads::{Claim, Turn};
 use mirror::Mirror;
 pub(crate) use mirror::Pinned;
@@ -45,13 +46,14 @@ pub(crate) use write::{Terms, Writer};
 use crate::adaptive::Sampler;
 use crate::clock::Timekeeper;
 use crate::column::Slot;
-use crate::policy::{Eviction, Evictor, Policy};
+use crate::policy::{Evictor, Policy};
 use crate::store::{CopyEntry, Store, TimeRules};
 use crate::sync::RwLock;
 
 /// What the shards of one cache share.
 pub(crate) struct Commons {
     pub(crate) budget: Budget,
+    pub(crate) hit_mode: SharedHitMode,
     pub(crate) sampler: Sampler,
     pub(crate) clock: Timekeeper,
     pub(crate) time_rules: TimeRules,
@@ -60,16 +62,16 @@ pub(crate) struct Commons {
     pub(crate) tags: TagIndex,
 }
 
-/// Aligned so that no two shards, and no shard's lock word and tables, share a cache line.
+/// Aligned so that no two shards share a cache line.
 #[repr(C, align(128))]
 pub(crate) struct Shard<K, V> {
     state: RwLock<State<K, V>>,
-    hits: HitLog,
+    promotions: Promotions,
     mirror: Option<Box<Mirror<K, V>>>,
     index: usize,
 }
 
-#[repr(C, align(64))]
+#[repr(C)]
 struct State<K, V> {
     store: Store<K, V>,
     flights: Flights<K>,
@@ -109,7 +111,6 @@ impl<K, V> Shard<K, V> {
     ) -> Self {
         let share = max_capacity / shards as u64;
         let evictor = Evictor::new(policy, share);
-        let hits = HitLog::new(evictor.hit_mode());
         let state = State {
             store: Store::new(evictor, share),
             flights: Flights::new(),
@@ -117,7 +118,12 @@ impl<K, V> Shard<K, V> {
             max_capacity,
             extras: None,
         };
-        Self { state: RwLock::new(state), hits, mirror: mirror.map(Mirror::new), index }
+        Self {
+            state: RwLock::new(state),
+            promotions: Promotions::default(),
+            mirror: mirror.map(Mirror::new),
+            index,
+        }
     }
 
     #[inline]

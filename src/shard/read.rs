@@ -84,7 +84,7 @@ impl<K, V> Shard<K, V> {
         if entry.timed && !admits_read(&state.store, commons, slot, entry, on_due) {
             return None;
         }
-        self.hits.record(&entry.hits, slot);
+        self.promotions.record(&commons.hit_mode, &entry.hits, slot);
         commons.sampler.note_hit(hash);
         Some(entry.value.clone())
     }

@@ -44,7 +44,7 @@ impl<K, V> Writer<'_, K, V> {
         if migration != Migration::Gradual {
             self.finish_migration();
         }
-        self.shard.hits.set_mode(self.state.store.policy().hit_mode());
+        self.commons.hit_mode.set(self.state.store.policy().hit_mode());
         // The queue is made by the first drain, and hits need it from now on.
         self.apply_promotions();
     }

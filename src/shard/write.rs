@@ -108,7 +108,7 @@ impl<K, V> Writer<'_, K, V> {
     {
         let entry = self.state.store.entry(slot);
         self.state.store.note_read(slot, self.now);
-        self.shard.hits.record(&entry.hits, slot);
+        self.shard.promotions.record(&self.commons.hit_mode, &entry.hits, slot);
         self.commons.sampler.note_hit(entry.hash);
         entry.value.clone()
     }
@@ -196,7 +196,7 @@ impl<K, V> Writer<'_, K, V> {
             self.state.store.reweigh(slot, weight, heat);
         }
         let entry = self.state.store.entry(slot);
-        self.shard.hits.record(&entry.hits, slot);
+        self.shard.promotions.record(&self.commons.hit_mode, &entry.hits, slot);
     }
 
     /// Removes the key. Its value, if it has one, is the first removal.
@@ -270,7 +270,7 @@ impl<K, V> Writer<'_, K, V> {
 
     #[inline]
     pub(super) fn apply_promotions(&mut self) {
-        self.shard.hits.drain_promotions(|slot| self.state.store.promote(slot));
+        self.shard.promotions.drain(&self.commons.hit_mode, |slot| self.state.store.promote(slot));
     }
 
     #[inline]

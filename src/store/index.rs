@@ -6,7 +6,7 @@
 //! tombstones, and touches two lines where this touches one.
 
 use crate::column::Slot;
-use crate::cpu::matching_bytes;
+use crate::cpu::{matching_bytes, prefetch};
 
 const WAYS: usize = 12;
 /// The mean number of slots a bucket at which the index grows. Under 2% then miss their own bucket.
@@ -70,6 +70,12 @@ impl Index {
     #[inline(always)]
     fn after(&self, bucket: usize) -> usize {
         if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
+    }
+
+    /// A hint that this hash will soon be looked for.
+    #[inline(always)]
+    pub(crate) fn expect(&self, hash: u32) {
+        prefetch(self.buckets.get(self.home(hash)));
     }
 
     /// Offers `check` each candidate until it accepts one.

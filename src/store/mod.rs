@@ -12,7 +12,6 @@ mod snapshot;
 mod wheel;
 
 use hashbrown::Equivalent;
-use index::Index;
 use lifetimes::Lifetimes;
 pub(crate) use lifetimes::TimeRules;
 pub(crate) use slots::Entry;
@@ -23,13 +22,11 @@ use crate::column::Slot;
 use crate::policy::{Entries, Eviction, Evictor, Heat};
 use crate::sync::AtomicU8;
 
-// The fields that a hit reads come first, to share a cache line.
+// `slots` comes first, for the sake of its own first fields.
 #[repr(C)]
 pub(crate) struct Store<K, V, P = Evictor> {
-    index: Index,
     slots: Slots<K, V>,
     lifetimes: Option<Box<Lifetimes>>,
-    len: usize,
     weight: u64,
     policy: P,
     decay: Decay,
@@ -37,13 +34,13 @@ pub(crate) struct Store<K, V, P = Evictor> {
 
 impl<K, V, P> Store<K, V, P> {
     pub(crate) fn new(policy: P, capacity: u64) -> Self {
-        let (index, lifetimes, len, weight, decay) = Default::default();
-        Self { index, slots: Slots::new(capacity), lifetimes, len, weight, policy, decay }
+        let (lifetimes, weight, decay) = Default::default();
+        Self { slots: Slots::new(capacity), lifetimes, weight, policy, decay }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.slots.len()
     }
 
     #[inline]
@@ -72,7 +69,7 @@ impl<K, V, P> Store<K, V, P> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        self.index.find(hash, |slot| {
+        self.slots.index.find(hash, |slot| {
             let entry = self.slots.get(slot)?;
             key.equivalent(&entry.key).then_some((slot, entry))
         })
@@ -102,22 +99,12 @@ impl<K, V, P> Store<K, V, P> {
         self.kill_copy(slot);
         self.end_lifetime(slot);
         self.weight -= self.slots.weight(slot);
-        let entry = self.slots.vacate(slot);
-        self.index.remove(entry.hash, slot);
-        self.len -= 1;
-        entry
-    }
-
-    #[cold]
-    fn reindex(&mut self) {
-        self.index = Index::with_room_beyond(self.len);
-        self.slots.iter_from(0).for_each(|(slot, entry)| self.index.insert(entry.hash, slot));
+        self.slots.vacate(slot)
     }
 
     /// Frees the memory of a store that has no entries and no snapshot left.
     pub(crate) fn shrink_if_empty(&mut self) {
         if self.len() == 0 && self.slots.snapshot.is_none() {
-            self.index = Index::default();
             self.slots = Slots::new(self.slots.capacity);
             self.lifetimes = None;
         }
@@ -139,12 +126,6 @@ impl<K, V, P: Eviction> Store<K, V, P> {
             self.slots.occupy(Entry { key, value, hash, hits, timed: false, mirrored: false });
         self.slots.set_weight(slot, weight);
         self.weight += weight;
-        self.len += 1;
-        if self.len <= self.index.capacity() {
-            self.index.insert(hash, slot)
-        } else {
-            self.reindex()
-        }
         self.policy.insert(slot, &mut self.slots);
         slot
     }
@@ -200,7 +181,8 @@ impl<K, V, P: Eviction> Store<K, V, P> {
         assert_eq!(self.weight, live.iter().map(|&slot| self.weight_of(slot)).sum::<u64>());
         assert_eq!(sorted(self.policy.audit(&self.slots)), live);
         for &slot in &live {
-            let indexed = self.index.find(self.entry(slot).hash, |it| (it == slot).then_some(()));
+            let indexed =
+                self.slots.index.find(self.entry(slot).hash, |it| (it == slot).then_some(()));
             assert!(indexed.is_some());
         }
         let timed: Vec<Slot> = live.into_iter().filter(|&slot| self.entry(slot).timed).collect();

@@ -1,7 +1,9 @@
-//! The entries themselves, by slot number: the view that a policy gets of a store.
+//! The entries themselves, by slot number and by hash: the view that a policy gets of a store.
 
+use super::index::Index;
 use super::snapshot::Snapshot;
 use crate::column::{NO_SLOT, Slot, cell};
+use crate::cpu::prefetch;
 use crate::policy::Entries;
 use crate::sync::{Arc, AtomicU8, Ordering};
 
@@ -18,7 +20,10 @@ pub(crate) struct Entry<K, V> {
     pub(crate) mirrored: bool,
 }
 
+// The fields that a hit reads come first, to share a cache line with the lock word.
+#[repr(C)]
 pub(crate) struct Slots<K, V> {
+    pub(super) index: Index,
     entries: Vec<Option<Entry<K, V>>>,
     vacant: Vec<Slot>,
     /// Slots past the end weigh 1, so an unweighted cache keeps this empty.
@@ -32,8 +37,13 @@ pub(crate) struct Slots<K, V> {
 
 impl<K, V> Slots<K, V> {
     pub(super) fn new(capacity: u64) -> Self {
-        let (entries, vacant, weights) = Default::default();
-        Self { entries, vacant, weights, capacity, snapshot: None, patience: 0 }
+        let (index, entries, vacant, weights) = Default::default();
+        Self { index, entries, vacant, weights, capacity, snapshot: None, patience: 0 }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.entries.len() - self.vacant.len()
     }
 
     #[inline]
@@ -57,14 +67,28 @@ impl<K, V> Slots<K, V> {
             assert!(self.entries.len() < NO_SLOT as usize, "a shard holds under 2^32 entries");
             self.entries.len() as Slot
         });
-        *cell(&mut self.entries, slot, || None) = Some(entry);
+        let hash = cell(&mut self.entries, slot, || None).insert(entry).hash;
+        if self.len() <= self.index.capacity() {
+            self.index.insert(hash, slot)
+        } else {
+            self.reindex()
+        }
         slot
+    }
+
+    #[cold]
+    fn reindex(&mut self) {
+        let mut index = Index::with_room_beyond(self.len());
+        self.iter_from(0).for_each(|(slot, entry)| index.insert(entry.hash, slot));
+        self.index = index;
     }
 
     #[inline]
     pub(super) fn vacate(&mut self, slot: Slot) -> Entry<K, V> {
         self.vacant.push(slot);
-        self.entries[slot as usize].take().expect("the slot is live")
+        let entry = self.entries[slot as usize].take().expect("the slot is live");
+        self.index.remove(entry.hash, slot);
+        entry
     }
 
     #[inline]
@@ -119,6 +143,16 @@ impl<K, V> Entries for Slots<K, V> {
     #[inline]
     fn hash(&self, slot: Slot) -> u32 {
         self.at(slot).hash
+    }
+
+    #[inline]
+    fn expect_visit(&self, slot: Slot) {
+        prefetch(self.entries.get(slot as usize));
+    }
+
+    #[inline]
+    fn expect_eviction(&self, slot: Slot) {
+        self.index.expect(self.at(slot).hash);
     }
 
     #[inline]

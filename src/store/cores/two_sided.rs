@@ -1,7 +1,7 @@
 //! The ARC and CAR cores.
 
 use super::{Core, map_methods};
-use crate::policy::{ArcPolicy, CarPolicy, Side};
+use crate::policy::{ArcPolicy, CarPolicy, FREQUENT, RECENT};
 
 /// A single-threaded ARC cache.
 ///
@@ -46,22 +46,22 @@ macro_rules! two_sided_core {
 
             /// The number of entries seen once: T1.
             pub fn recent_len(&self) -> usize {
-                self.0.store.policy().directory.residents(Side::Recent).weight() as usize
+                self.0.store.policy().directory.weight(RECENT) as usize
             }
 
             /// The number of entries seen again: T2.
             pub fn frequent_len(&self) -> usize {
-                self.0.store.policy().directory.residents(Side::Frequent).weight() as usize
+                self.0.store.policy().directory.weight(FREQUENT) as usize
             }
 
             /// The number of remembered keys that were evicted from T1: B1.
             pub fn recent_ghost_len(&self) -> usize {
-                self.0.store.policy().directory.ghost_weight(Side::Recent) as usize
+                self.0.store.policy().directory.ghost_weight(RECENT) as usize
             }
 
             /// The number of remembered keys that were evicted from T2: B2.
             pub fn frequent_ghost_len(&self) -> usize {
-                self.0.store.policy().directory.ghost_weight(Side::Frequent) as usize
+                self.0.store.policy().directory.ghost_weight(FREQUENT) as usize
             }
 
             /// The length that T1 aims for, `p`, from 0 to the capacity.
