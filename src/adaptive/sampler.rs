@@ -61,6 +61,7 @@ impl Sampler {
     #[inline]
     pub(crate) fn note_hit(&self, hash: u32) {
         if self.samples(hash) {
+            std::hint::cold_path();
             self.append(hash, HIT, KEPT_FOR_WRITES);
         }
     }

@@ -82,7 +82,7 @@ impl<K, V, S: BuildHasher> Inner<K, V, S> {
     }
 
     /// Returns the key's value and counts a hit.
-    #[inline]
+    #[inline(always)]
     fn get<Q>(&self, key: &Q, miss: Miss) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
@@ -91,8 +91,8 @@ impl<K, V, S: BuildHasher> Inner<K, V, S> {
         if self.plain { self.get_plain(key) } else { self.get_with_features(key, miss) }
     }
 
-    /// A function of its own, so that the other features take none of its registers.
-    #[inline]
+    /// Small enough to inline, which lets the processor overlap one lookup's waits with the next's.
+    #[inline(always)]
     fn get_plain<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
@@ -164,7 +164,7 @@ where
     /// assert_eq!(cache.get("tide"), Some(4));
     /// assert_eq!(cache.get("ebb"), None);
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn get<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,

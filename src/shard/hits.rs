@@ -4,6 +4,7 @@
 //! hits merge and a hot key costs no write. The counter is the truth. A slot that the queue loses
 //! keeps its count, which the policy finds before it would evict the entry.
 
+
 use crate::column::Slot;
 use crate::policy::{Eviction, Evictor, HitMode, Policy};
 use crate::sync::{AtomicU8, AtomicU32, OnceLock, Ordering, hint};
@@ -70,16 +71,15 @@ impl Promotions {
     #[inline(always)]
     pub(super) fn record(&self, mode: &SharedHitMode, counter: &AtomicU8, slot: Slot) {
         let hits = counter.load(Ordering::Relaxed);
-        let counts = hits < mode.limit.load(Ordering::Relaxed);
-        // Whether a hit counts is known late and cannot be guessed, so this does not branch on it.
-        let nowhere = AtomicU8::new(0);
-        select_unpredictable(counts, counter, &nowhere)
-            .store(hits.wrapping_add(1), Ordering::Relaxed);
-        if mode.queued.load(Ordering::Relaxed) && hits == 0 {
-            self.push(slot);
+        if hits < mode.limit.load(Ordering::Relaxed) {
+            counter.store(hits + 1, Ordering::Relaxed);
+            if mode.queued.load(Ordering::Relaxed) && hits == 0 {
+                self.push(slot);
+            }
         }
     }
 
+    #[cold]
     #[inline(never)]
     fn push(&self, slot: Slot) {
         if let Some(ring) = self.0.get() {

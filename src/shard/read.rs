@@ -143,6 +143,7 @@ fn is_alive<K, V>(store: &Store<K, V>, commons: &Commons, slot: Slot, entry: &En
     !entry.timed || commons.clock.now() < store.expiry(slot, entry)
 }
 
+#[cold]
 #[inline(never)]
 fn admits_read<K, V>(
     store: &Store<K, V>,
