@@ -4,7 +4,6 @@
 //! hits merge and a hot key costs no write. The counter is the truth. A slot that the queue loses
 //! keeps its count, which the policy finds before it would evict the entry.
 
-
 use crate::column::Slot;
 use crate::policy::{Eviction, Evictor, HitMode, Policy};
 use crate::sync::{AtomicU8, AtomicU32, OnceLock, Ordering, hint};

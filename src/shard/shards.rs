@@ -9,8 +9,10 @@ use crate::policy::Policy;
 use crate::store::CopyEntry;
 use crate::sync::{Mutex, OnceLock};
 
+type Place<K, V> = OnceLock<Box<Shard<K, V>>>;
+
 pub(crate) struct Shards<K, V> {
-    shards: Box<[OnceLock<Box<Shard<K, V>>>]>,
+    shards: Box<[Place<K, V>]>,
     /// Held while a shard is made.
     making: Mutex<()>,
     /// As the cache was built. Whoever changes one of these first makes every shard.

@@ -1,5 +1,7 @@
 //! Every lock, atomic and swap: the real ones, or stand-ins that loom can see into.
 
+#[cfg(not(tidecache_loom))]
+mod lock;
 #[cfg(tidecache_loom)]
 mod model;
 #[cfg(not(tidecache_loom))]

@@ -10,7 +10,9 @@ pub(crate) use std::{thread, thread_local};
 
 pub(crate) use arc_swap::ArcSwapOption;
 use dashmap::{DashMap, Entry};
-pub(crate) use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+pub(crate) use parking_lot::Mutex;
+
+pub(crate) use super::lock::{RwLock, RwLockWriteGuard};
 
 /// A concurrent map whose guards cannot escape a call.
 pub(crate) struct ConcurrentMap<K, V>(DashMap<K, V, ahash::RandomState>);
