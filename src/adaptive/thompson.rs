@@ -6,13 +6,13 @@ use crate::policy::Policy;
 /// The share of its evidence that an arm keeps from one epoch to the next: a memory of 20 epochs.
 const DEFAULT_DISCOUNT: f64 = 0.95;
 /// The share of the misses that a challenger must save. Less is not worth a migration.
-const DEFAULT_MARGIN: f64 = 0.02;
-/// Standard deviations by which a challenger's record must be better for it to be more than luck.
-const CONFIDENCE: f64 = 1.0;
+const DEFAULT_MARGIN: f64 = 0.03;
+/// Standard deviations by which two records must differ for it to be more than luck.
+const CONFIDENCE: f64 = 2.0;
 /// A change in an arm's miss ratio that, if it is no fluke, means a new workload.
 const UPHEAVAL: f64 = 0.3;
 /// The share of the evidence that outlives an epoch of upheaval.
-const UPHEAVAL_DISCOUNT: f64 = 0.5;
+const UPHEAVAL_DISCOUNT: f64 = 0.6;
 
 /// Discounted Thompson sampling: the default [`Bandit`].
 ///
@@ -121,7 +121,7 @@ impl ThompsonSampling {
     }
 
     /// The share of the current arm's misses that another must save to take over. The default is
-    /// 0.02.
+    /// 0.03.
     ///
     /// # Panics
     ///
@@ -147,7 +147,7 @@ impl Bandit for ThompsonSampling {
         let Some(posterior) = self.posteriors.iter_mut().find(|known| known.arm == arm) else {
             return self.posteriors.push(epoch);
         };
-        let change = epoch.lead_over(posterior, 2.0).max(posterior.lead_over(&epoch, 2.0));
+        let change = epoch.lead_over(posterior, CONFIDENCE).max(posterior.lead_over(&epoch, CONFIDENCE));
         self.upheaval |= change > UPHEAVAL;
         posterior.fade(self.discount);
         posterior.hits += epoch.hits;
