@@ -147,7 +147,8 @@ impl Bandit for ThompsonSampling {
         let Some(posterior) = self.posteriors.iter_mut().find(|known| known.arm == arm) else {
             return self.posteriors.push(epoch);
         };
-        let change = epoch.lead_over(posterior, CONFIDENCE).max(posterior.lead_over(&epoch, CONFIDENCE));
+        let change =
+            epoch.lead_over(posterior, CONFIDENCE).max(posterior.lead_over(&epoch, CONFIDENCE));
         self.upheaval |= change > UPHEAVAL;
         posterior.fade(self.discount);
         posterior.hits += epoch.hits;

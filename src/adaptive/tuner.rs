@@ -135,12 +135,20 @@ impl Turn<'_> {
         let Tuner { settings, may_rest, state, .. } = self.0;
         let now = trial::time(settings, clock);
         let state = &mut *state.lock();
-        let has_work =
-            state.trial.is_some() || settings.switch_before_full || !sampler.awaits_eviction();
-        if state.role == Role::Idle || !has_work {
+        if state.role == Role::Idle {
             return None;
         }
+        let was_running = state.trial.is_some();
         state.trial.take_if(|trial| !trial.suits(settings, size));
+        // A trial starts at an eviction, and ends if the cache has emptied.
+        let at_eviction = !was_running && !sampler.awaits_eviction();
+        let is_full = size.weight >= size.capacity / 2 && (state.trial.is_some() || at_eviction);
+        if !is_full && !settings.switch_before_full {
+            state.trial = None;
+            sampler.close();
+            sampler.await_eviction(true);
+            return None;
+        }
         let trial = state.trial.get_or_insert_with(|| Box::new(Trial::new(settings, size, now)));
         trial.digest(sampler, size);
         let scores = trial.end_epoch(settings, size, now, *may_rest);

@@ -5,6 +5,8 @@ use crate::column::{Slot, cell};
 
 /// Entries that cross with each insert: enough to finish within an eighth of a turnover.
 const CROSSINGS_PER_INSERT: usize = 8;
+/// The most that cross with one insert, counting those that were hit.
+const MOST_CROSSINGS: usize = 64;
 
 /// Two policies that act as one. Entries cross coldest first, so the successor holds both the
 /// newcomers and the likeliest victims.
@@ -51,10 +53,16 @@ impl Handover {
         self.adopt(slot, heat.saturating_add(hits), entries);
     }
 
+    /// Entries with hits waiting are not as cold as their place says, and do not count.
     fn cross_a_few(&mut self, entries: &mut impl Entries) {
-        for _ in 0..CROSSINGS_PER_INSERT {
-            let Some(slot) = self.old.coldest() else { return };
-            self.cross(slot, entries.take_hits(slot), entries);
+        let mut unhit = 0;
+        for _ in 0..MOST_CROSSINGS {
+            let Some(slot) = self.old.coldest().filter(|_| unhit < CROSSINGS_PER_INSERT) else {
+                return;
+            };
+            let hits = entries.take_hits(slot);
+            unhit += usize::from(hits == 0);
+            self.cross(slot, hits, entries);
         }
     }
 }
@@ -84,12 +92,20 @@ impl Eviction for Handover {
         }
     }
 
+    /// The successor's own choice would go by shares of a cache that it does not yet hold.
     #[cold]
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
         if self.new.coldest().is_none() {
             self.cross_a_few(entries);
         }
-        self.new.evict(entries)
+        loop {
+            let slot = self.new.coldest()?;
+            let heat = self.new.remove(slot, entries);
+            match entries.take_hits(slot) {
+                0 => return Some(slot),
+                hits => self.new.adopt(slot, heat.saturating_add(hits), entries),
+            }
+        }
     }
 
     #[cold]

@@ -17,7 +17,6 @@ pub enum Policy {
     /// `arc`: balances recency against frequency (Megiddo and Modha, 2003).
     Arc,
     /// `car`: ARC on two clocks, so that a hit only sets a bit (Bansal and Modha, 2004).
-    #[default]
     Car,
     /// `lru`: least recently used.
     Lru,
@@ -38,7 +37,8 @@ pub enum Policy {
     /// `dual-strict`: hianova's DualCache rules, to the letter.
     DualStrict,
     /// `adaptive`: tries other policies on a sample of the keys, and serves with whichever misses
-    /// least. [`AdaptiveOptions`](crate::AdaptiveOptions) has its settings.
+    /// least. [`AdaptiveOptions`](crate::AdaptiveOptions) has its settings. This is the default.
+    #[default]
     Adaptive,
 }
 
