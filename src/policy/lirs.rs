@@ -21,6 +21,8 @@ const MAX_COLD: f64 = 0.2;
 const GROWTH: f64 = 0.5;
 /// Entries by which it shrinks when a demoted entry turns out to be in use.
 const SHRINKAGE: f64 = 1.0;
+/// The whole capacity, as a `cold_fraction`.
+const WHOLE: f64 = (1_u64 << 32) as f64;
 /// Arrivals remembered for each resident.
 const GHOSTS_PER_ENTRY: usize = 2;
 /// A hot item's note is its stamp. This bit, which stamps leave clear, marks a spare lap.
@@ -31,19 +33,26 @@ const DEMOTED: u32 = 1;
 pub(crate) struct LirsPolicy {
     queues: Queues,
     arrivals: Arrivals,
-    cold_fraction: f64,
+    /// In parts of 2^32.
+    cold_fraction: u32,
+    has_evicted: bool,
 }
 
 impl Default for LirsPolicy {
     fn default() -> Self {
-        Self { queues: Queues::default(), arrivals: Arrivals::default(), cold_fraction: MIN_COLD }
+        Self {
+            queues: Queues::default(),
+            arrivals: Arrivals::default(),
+            cold_fraction: (MIN_COLD * WHOLE) as u32,
+            has_evicted: false,
+        }
     }
 }
 
 impl LirsPolicy {
     #[inline]
     fn cold_share(&self, entries: &impl Entries) -> u64 {
-        ((entries.capacity() as f64 * self.cold_fraction) as u64).max(1)
+        (((u128::from(entries.capacity()) * u128::from(self.cold_fraction)) >> 32) as u64).max(1)
     }
 
     #[inline]
@@ -51,9 +60,18 @@ impl LirsPolicy {
         entries.capacity().saturating_sub(self.cold_share(entries))
     }
 
+    /// Whether a key may turn hot without having earned it. With weights, a full shard's capacity
+    /// wavers, so there the room must be real enough to have doubled the cold queue.
+    #[inline]
+    fn has_hot_vacancy(&self, weight: u64, entries: &impl Entries) -> bool {
+        (!self.has_evicted || self.queues.weight(Tier::Cold) / 2 > self.cold_share(entries))
+            && self.queues.weight(Tier::Hot) + weight <= self.hot_share(entries)
+    }
+
     fn resize_cold(&mut self, by_entries: f64) {
         let step = by_entries / (self.queues.len() + 1) as f64;
-        self.cold_fraction = (self.cold_fraction + step).clamp(MIN_COLD, MAX_COLD);
+        let fraction = f64::from(self.cold_fraction) / WHOLE + step;
+        self.cold_fraction = (fraction.clamp(MIN_COLD, MAX_COLD) * WHOLE) as u32;
     }
 
     /// Moves the hand past `bottom`, the oldest hot item, if it has earned another lap.
@@ -123,8 +141,9 @@ impl Eviction for LirsPolicy {
 
     #[inline]
     fn insert(&mut self, slot: Slot, entries: &mut impl Entries) {
-        let fits = self.queues.weight(Tier::Hot) + entries.weight(slot) <= self.hot_share(entries);
-        if fits || self.returns_in_time(entries.hash(slot), entries) {
+        if self.has_hot_vacancy(entries.weight(slot), entries)
+            || self.returns_in_time(entries.hash(slot), entries)
+        {
             self.promote(slot, false, entries);
         } else {
             self.queues.push(Tier::Cold, slot, 0, entries);
@@ -133,6 +152,7 @@ impl Eviction for LirsPolicy {
 
     #[inline]
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
+        self.has_evicted = true;
         while let Some(item) = self.queues.oldest(Tier::Cold) {
             if entries.take_hits(item.slot) == 0 {
                 return self.queues.evict(Tier::Cold, entries);
