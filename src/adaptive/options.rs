@@ -22,7 +22,7 @@ pub enum Migration {
     /// what is known of its hits. So do the ghosts of evicted keys.
     #[default]
     Warm,
-    /// As `Warm`, but entries cross as the policy hears of their hits, and a few with each insert.
+    /// As `Warm`, but entries cross as the new policy hears of their hits, and a few with each insert.
     /// The rest follow at the next epoch, switch or
     /// [`run_pending_tasks`](crate::Cache::run_pending_tasks).
     Gradual,

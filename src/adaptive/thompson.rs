@@ -11,6 +11,8 @@ const DEFAULT_MARGIN: f64 = 0.03;
 const CONFIDENCE: f64 = 2.0;
 /// A change in an arm's miss ratio that, if it is no fluke, means a new workload.
 const UPHEAVAL: f64 = 0.3;
+/// The change that keeps an upheaval going, until the record has caught up.
+const AFTERSHOCK: f64 = 0.05;
 /// The share of the evidence that outlives an epoch of upheaval.
 const UPHEAVAL_DISCOUNT: f64 = 0.6;
 
@@ -35,7 +37,8 @@ pub struct ThompsonSampling {
     discount: f64,
     margin: f64,
     rng: fastrand::Rng,
-    /// Whether some arm's last epoch was nothing like its record.
+    /// The most by which an arm's last epoch surely differed from its record.
+    change: f64,
     upheaval: bool,
 }
 
@@ -94,6 +97,7 @@ impl Default for ThompsonSampling {
             discount: DEFAULT_DISCOUNT,
             margin: DEFAULT_MARGIN,
             rng: fastrand::Rng::new(),
+            change: 0.0,
             upheaval: false,
         }
     }
@@ -149,7 +153,7 @@ impl Bandit for ThompsonSampling {
         };
         let change =
             epoch.lead_over(posterior, CONFIDENCE).max(posterior.lead_over(&epoch, CONFIDENCE));
-        self.upheaval |= change > UPHEAVAL;
+        self.change = self.change.max(change);
         posterior.fade(self.discount);
         posterior.hits += epoch.hits;
         posterior.misses += epoch.misses;
@@ -165,7 +169,9 @@ impl Bandit for ThompsonSampling {
             self.posteriors.iter().find(|known| known.arm == current).is_some_and(|holder| {
                 challenger.lead_over(holder, CONFIDENCE) <= self.margin * holder.miss_ratio()
             });
-        if std::mem::take(&mut self.upheaval) {
+        let threshold = if self.upheaval { AFTERSHOCK } else { UPHEAVAL };
+        self.upheaval = std::mem::take(&mut self.change) > threshold;
+        if self.upheaval {
             self.posteriors.iter_mut().for_each(|posterior| posterior.fade(UPHEAVAL_DISCOUNT));
         }
         if holds { current } else { challenger.arm }

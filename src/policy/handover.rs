@@ -5,8 +5,6 @@ use crate::column::{Slot, cell};
 
 /// Entries that cross with each insert: enough to finish within an eighth of a turnover.
 const CROSSINGS_PER_INSERT: usize = 8;
-/// The most that cross with one insert, counting those that were hit.
-const MOST_CROSSINGS: usize = 64;
 
 /// Two policies that act as one. Entries cross coldest first, so the successor holds both the
 /// newcomers and the likeliest victims.
@@ -48,21 +46,20 @@ impl Handover {
         self.crossed.get(slot as usize) == Some(&true)
     }
 
-    fn cross(&mut self, slot: Slot, hits: u8, entries: &mut impl Entries) {
-        let heat = self.old.remove(slot, entries);
-        self.adopt(slot, heat.saturating_add(hits), entries);
-    }
-
-    /// Entries with hits waiting are not as cold as their place says, and do not count.
+    /// An entry with hits waiting is not as cold as its place says, and goes round again.
     fn cross_a_few(&mut self, entries: &mut impl Entries) {
-        let mut unhit = 0;
-        for _ in 0..MOST_CROSSINGS {
-            let Some(slot) = self.old.coldest().filter(|_| unhit < CROSSINGS_PER_INSERT) else {
-                return;
-            };
-            let hits = entries.take_hits(slot);
-            unhit += usize::from(hits == 0);
-            self.cross(slot, hits, entries);
+        let mut crossings = 0;
+        while crossings < CROSSINGS_PER_INSERT
+            && let Some(slot) = self.old.coldest()
+        {
+            let heat = self.old.remove(slot, entries);
+            match entries.take_hits(slot) {
+                0 => {
+                    self.adopt(slot, heat, entries);
+                    crossings += 1;
+                }
+                hits => self.old.adopt(slot, heat.saturating_add(hits), entries),
+            }
         }
     }
 }
@@ -86,10 +83,11 @@ impl Eviction for Handover {
 
     #[cold]
     fn hit(&mut self, slot: Slot, count: u8, entries: &mut impl Entries) {
-        match self.has_crossed(slot) {
-            true => self.new.hit(slot, count, entries),
-            false => self.cross(slot, count, entries),
+        if self.has_crossed(slot) {
+            return self.new.hit(slot, count, entries);
         }
+        let heat = self.old.remove(slot, entries);
+        self.adopt(slot, heat.saturating_add(count), entries);
     }
 
     /// The successor's own choice would go by shares of a cache that it does not yet hold.
