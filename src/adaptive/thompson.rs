@@ -9,6 +9,9 @@ const DEFAULT_DISCOUNT: f64 = 0.95;
 const DEFAULT_MARGIN: f64 = 0.03;
 /// Standard deviations by which two records must differ for it to be more than luck.
 const CONFIDENCE: f64 = 2.0;
+/// The misses that a challenger must have saved, as a share of one epoch's requests. A policy that
+/// is set aside loses some of what it had learnt, so a short burst is better sat out.
+const SWITCH_PRICE: f64 = 0.2;
 /// A change in an arm's miss ratio that, if it is no fluke, means a new workload.
 const UPHEAVAL: f64 = 0.3;
 /// The change that keeps an upheaval going, until the record has caught up.
@@ -20,7 +23,8 @@ const UPHEAVAL_DISCOUNT: f64 = 0.6;
 ///
 /// Each arm's miss ratio has a Beta posterior whose evidence fades by the epoch, and faster when
 /// the workload changes abruptly. The arm with the lowest draw challenges the current one, and takes
-/// over if its record is clearly better too, so that arms that are level do not take turns.
+/// over once its record has been clearly better for long enough to pay for the switch. Arms that
+/// are level do not take turns.
 ///
 /// ```
 /// use tidecache::{Bandit, Policy, ThompsonSampling};
@@ -37,6 +41,8 @@ pub struct ThompsonSampling {
     discount: f64,
     margin: f64,
     rng: fastrand::Rng,
+    /// The sum of the challengers' leads, over the epochs in a row that had one.
+    savings: f64,
     /// The most by which an arm's last epoch surely differed from its record.
     change: f64,
     upheaval: bool,
@@ -97,6 +103,7 @@ impl Default for ThompsonSampling {
             discount: DEFAULT_DISCOUNT,
             margin: DEFAULT_MARGIN,
             rng: fastrand::Rng::new(),
+            savings: 0.0,
             change: 0.0,
             upheaval: false,
         }
@@ -134,6 +141,17 @@ impl ThompsonSampling {
     pub fn margin(self, margin: f64) -> Self {
         Self { margin: fraction("margin", margin), ..self }
     }
+
+    /// Returns whether the challenger has been clearly ahead for long enough to take over.
+    fn weigh_challenge(&mut self, challenger: Posterior, current: Policy) -> bool {
+        let Some(holder) = self.posteriors.iter().find(|known| known.arm == current) else {
+            return true;
+        };
+        let is_ahead = challenger.lead_over(holder, CONFIDENCE) > self.margin * holder.miss_ratio();
+        let savings = if is_ahead { self.savings + challenger.lead_over(holder, 0.0) } else { 0.0 };
+        self.savings = if savings < SWITCH_PRICE { savings } else { 0.0 };
+        savings >= SWITCH_PRICE
+    }
 }
 
 #[track_caller]
@@ -165,16 +183,13 @@ impl Bandit for ThompsonSampling {
         let Some((_, challenger)) = draws.min_by(|a, b| a.0.total_cmp(&b.0)) else {
             return current;
         };
-        let holds =
-            self.posteriors.iter().find(|known| known.arm == current).is_some_and(|holder| {
-                challenger.lead_over(holder, CONFIDENCE) <= self.margin * holder.miss_ratio()
-            });
+        let takes_over = self.weigh_challenge(challenger, current);
         let threshold = if self.upheaval { AFTERSHOCK } else { UPHEAVAL };
         self.upheaval = std::mem::take(&mut self.change) > threshold;
         if self.upheaval {
             self.posteriors.iter_mut().for_each(|posterior| posterior.fade(UPHEAVAL_DISCOUNT));
         }
-        if holds { current } else { challenger.arm }
+        if takes_over { challenger.arm } else { current }
     }
 }
 
@@ -205,6 +220,6 @@ mod tests {
         };
         assert!((0..500).all(|_| epoch(200, 198) == Policy::Lru));
         assert!((0..500).all(|_| epoch(100, 500) == Policy::Lru));
-        assert!((0..10).any(|_| epoch(100, 50) == Policy::Car));
+        assert!((0..15).any(|_| epoch(100, 50) == Policy::Car));
     }
 }
