@@ -125,7 +125,7 @@ impl AdaptiveOptions {
     }
 
     /// Ends an epoch after about this many requests, as estimated from the sample. The default is
-    /// half the number of entries.
+    /// half the number of entries, or 256 in a small cache.
     ///
     /// # Panics
     ///

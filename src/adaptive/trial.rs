@@ -10,7 +10,7 @@ use crate::clock::{Nanos, Timekeeper, nanos};
 /// Events that gather before a writer replays them, to spread the cost of getting started.
 const BATCH: u64 = 64;
 /// The fewest sampled requests in a default epoch. Fewer say nothing.
-const SHORTEST_EPOCH: u64 = 128;
+const SHORTEST_EPOCH: u64 = 256;
 /// Shadows start afresh when the cache's length has changed by this factor.
 const DRIFT: u64 = 2;
 /// Shadows stop after this many epochs without an eviction.

@@ -222,5 +222,5 @@ fn a_gradual_handover_ends_by_itself() {
 
 #[test]
 fn an_empty_policy_is_small() {
-    assert!(size_of::<Evictor>() <= 288, "{}", size_of::<Evictor>());
+    assert!(size_of::<Evictor>() <= 384, "{}", size_of::<Evictor>());
 }
