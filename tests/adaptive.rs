@@ -204,7 +204,7 @@ fn a_timed_epoch_follows_the_clock_of_the_cache() {
 
 #[test]
 fn observing_advises_and_never_switches() {
-    let cache = build(adaptive(500, lru_first().observe_only(true)));
+    let cache = build(adaptive(500, lru_first().epoch_requests(750).observe_only(true)));
     let served = hit_ratio(&cache, sliding(0, 800, 30_000));
     let lru = cache.policy_report().arms[0];
     assert!((lru.hit_ratio() - served).abs() < 0.02, "{lru:?} against {served}");
