@@ -22,6 +22,16 @@ impl Eviction for ArcPolicy {
         HitMode { limit: 1, queued: true }
     }
 
+    #[inline]
+    fn expect_key(&self, hash: u32) {
+        self.directory.expect(hash);
+    }
+
+    #[inline]
+    fn expect_hit(&self, slot: Slot) {
+        self.directory.expect_promotion(slot);
+    }
+
     /// ARC moves the target before it replaces.
     #[inline]
     fn prepare(&mut self, hash: u32, _weight: u64, entries: &impl Entries) {

@@ -22,7 +22,7 @@ impl Eviction for CarPolicy {
     }
 
     #[inline]
-    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+    fn expect_key(&self, hash: u32) {
         self.directory.expect(hash);
     }
 

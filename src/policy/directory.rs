@@ -36,6 +36,11 @@ impl Directory {
         self.ghosts[side as usize].weight()
     }
 
+    #[inline]
+    pub(super) fn expect_promotion(&self, slot: Slot) {
+        self.residents.expect_removal(slot);
+    }
+
     /// A hint that this key will soon be recalled.
     #[inline]
     pub(super) fn expect(&self, hash: u32) {

@@ -92,6 +92,16 @@ impl Eviction for Evictor {
     }
 
     #[inline]
+    fn expect_key(&self, hash: u32) {
+        dispatch!(self, policy => policy.expect_key(hash));
+    }
+
+    #[inline]
+    fn expect_hit(&self, slot: Slot) {
+        dispatch!(self, policy => policy.expect_hit(slot));
+    }
+
+    #[inline]
     fn prepare(&mut self, hash: u32, weight: u64, entries: &impl Entries) {
         dispatch!(self, policy => policy.prepare(hash, weight, entries));
     }

@@ -135,7 +135,7 @@ impl Eviction for LirsPolicy {
     }
 
     #[inline]
-    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+    fn expect_key(&self, hash: u32) {
         self.arrivals.expect(hash);
     }
 

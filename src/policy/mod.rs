@@ -95,6 +95,14 @@ pub(crate) trait Eviction {
     /// How this policy wants to hear of hits.
     fn hit_mode(&self) -> HitMode;
 
+    /// A hint that a key was missed, and may soon be inserted.
+    #[inline]
+    fn expect_key(&self, _hash: u32) {}
+
+    /// A hint that this slot, which need not be live, is in the promotion queue.
+    #[inline]
+    fn expect_hit(&self, _slot: Slot) {}
+
     /// Announces the key that the next `insert` brings, before room is made for it.
     #[inline]
     fn prepare(&mut self, _hash: u32, _weight: u64, _entries: &impl Entries) {}

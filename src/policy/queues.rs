@@ -155,7 +155,14 @@ impl Queues {
         queue.look_ahead(&self.numbers, entries);
     }
 
+    /// A hint that this slot, which need not be held, will soon be removed.
+    #[inline]
+    pub(super) fn expect_removal(&self, slot: Slot) {
+        prefetch(self.numbers.get(slot as usize));
+    }
+
     /// Takes out a slot that one of the queues holds, and returns which, and its note.
+    #[inline]
     pub(super) fn remove(&mut self, slot: Slot, entries: &impl Entries) -> (Tier, u32) {
         let number = self.numbers[slot as usize];
         let cold = &self.queues[Tier::Cold as usize];

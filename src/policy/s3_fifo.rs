@@ -36,7 +36,7 @@ impl Eviction for S3FifoPolicy {
     }
 
     #[inline]
-    fn prepare(&mut self, hash: u32, _weight: u64, _entries: &impl Entries) {
+    fn expect_key(&self, hash: u32) {
         self.arrivals.expect(hash);
     }
 

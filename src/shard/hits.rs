@@ -11,6 +11,9 @@ use crate::sync::{AtomicU8, AtomicU32, OnceLock, Ordering, hint};
 /// Slots a ring holds, and so the most promotions that one write applies: 1 KiB of them.
 const RING_SLOTS: usize = if cfg!(tidecache_loom) { 2 } else { 255 };
 
+/// About as many cache lines as a core can be fetching at once.
+const PEEKED_SLOTS: usize = 8;
+
 /// A lossy buffer of slots. Pushes use plain loads and stores, so two that race may lose one, and
 /// a drain may see a slot twice. Relaxed throughout, since whoever drains it trusts none of them.
 struct Ring {
@@ -83,6 +86,15 @@ impl Promotions {
     fn push(&self, slot: Slot) {
         if let Some(ring) = self.0.get() {
             ring.push(slot);
+        }
+    }
+
+    /// The first few slots that the next drain will give.
+    #[inline]
+    pub(super) fn peek(&self, each: impl FnMut(Slot)) {
+        if let Some(ring) = self.0.get() {
+            let len = (ring.len.load(Ordering::Relaxed) as usize).min(PEEKED_SLOTS);
+            ring.slots[..len].iter().map(|place| place.load(Ordering::Relaxed)).for_each(each);
         }
     }
 

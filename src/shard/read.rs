@@ -7,6 +7,7 @@ use hashbrown::Equivalent;
 use super::{Commons, Shard};
 use crate::clock::NEVER;
 use crate::column::Slot;
+use crate::policy::Eviction;
 use crate::store::{Entry, Store};
 
 /// What a cache knows about an entry besides its value: see [`Cache::entry_info`](crate::Cache::entry_info).
@@ -80,13 +81,23 @@ impl<K, V> Shard<K, V> {
         V: Clone,
     {
         let state = self.state.read();
-        let (slot, entry) = state.store.find(hash, key)?;
+        let Some((slot, entry)) = state.store.find(hash, key) else {
+            self.expect_insert(&state.store, hash);
+            return None;
+        };
         if entry.timed && !admits_read(&state.store, commons, slot, entry, on_due) {
             return None;
         }
         self.promotions.record(&commons.hit_mode, &entry.hits, slot);
         commons.sampler.note_hit(hash);
         Some(entry.value.clone())
+    }
+
+    /// A miss is usually followed by an insert, whose memory can be on its way meanwhile.
+    #[inline(never)]
+    fn expect_insert(&self, store: &Store<K, V>, hash: u32) {
+        store.policy().expect_key(hash);
+        self.promotions.peek(|slot| store.policy().expect_hit(slot));
     }
 
     /// Looks at the key's entry without counting a hit or extending its life.
