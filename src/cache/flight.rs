@@ -270,16 +270,18 @@ impl<H: Handle> Lead<H> {
         });
         let stored = value.clone();
         let mut sequel = cache.sequel();
-        let mut writer = sequel.lock(shard);
-        if terms.time_to_live != NEVER {
-            writer.read_clock();
+        let _unstored;
+        {
+            let mut writer = sequel.lock(shard);
+            if terms.time_to_live != NEVER {
+                writer.read_clock();
+            }
+            let landing = writer.prepare_commit(id, value);
+            self.ended = true;
+            _unstored = writer.commit(id, landing, stored, terms);
+            cache.count_load(self.start, writer.now, true);
         }
-        let landing = writer.prepare_commit(id, value);
-        self.ended = true;
-        let _unstored = writer.commit(id, landing, stored, terms);
-        let end = writer.now;
-        drop(writer);
-        cache.count_load(self.start, end, true);
+        sequel.finish();
     }
 
     #[cfg(feature = "tokio")]

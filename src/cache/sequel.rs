@@ -31,7 +31,7 @@ impl<K, V, S> Inner<K, V, S> {
     ) -> R {
         let mut sequel = self.sequel();
         let result = write(&mut sequel.lock(shard));
-        drop(sequel);
+        sequel.finish();
         result
     }
 
@@ -60,22 +60,37 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         shard.write_regardless(&self.cache.commons, &mut self.after)
     }
 
+    /// Does now what dropping it would. A hot path calls this rather than move it into `drop`, and
+    /// so that a listener's panic comes before, not during, the return of a value.
+    #[inline(always)]
+    pub(crate) fn finish(&mut self) {
+        if self.after.more.is_some() {
+            self.finish_all();
+        } else if let Some(removal) = self.after.first_removal.take() {
+            self.cache.announce(removal);
+        }
+    }
+
     /// Finishes a write of one key, and returns the living value that it replaced or removed.
     #[inline]
-    pub(super) fn finish_with_old_value(mut self) -> Option<V>
+    pub(super) fn finish_with_old_value(&mut self) -> Option<V>
     where
         V: Clone,
     {
-        let displaced =
-            self.after.first_removal.as_ref().filter(|first| !first.cause.was_evicted())?;
+        let first = self.after.first_removal.as_ref();
+        let Some(displaced) = first.filter(|first| !first.cause.was_evicted()) else {
+            self.finish();
+            return None;
+        };
         if self.cache.listener.is_some() {
             let old = displaced.value.clone();
-            drop(self);
+            self.finish();
             return Some(old);
         }
         let Removal { key, value, cause } = self.after.first_removal.take()?;
         self.cache.count_removal(cause);
-        drop((self, key));
+        self.finish();
+        drop(key);
         Some(value)
     }
 
@@ -104,7 +119,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
 
     /// Every step runs, whichever of them panic. The first panic then goes to the caller.
     #[cold]
-    fn finish_all(&mut self, debtor: Option<usize>) {
+    fn finish_all(&mut self) {
         let mut first_panic = None;
         macro_rules! attempt {
             ($step:expr) => {
@@ -113,7 +128,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
                 }
             };
         }
-        if let Some(debtor) = debtor {
+        if let Some(debtor) = self.after.more.as_ref().and_then(|more| more.debtor) {
             attempt!(self.settle(debtor));
         }
         let More { removals, wakers, litter, tune, written, panic, .. } =
@@ -140,15 +155,8 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
 impl<K, V, S> Drop for Sequel<'_, K, V, S> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(more) = &self.after.more {
-            self.finish_all(more.debtor);
-        } else if self.after.first_removal.is_some()
-            && self.cache.listener.is_some()
-            && std::thread::panicking()
-        {
-            self.finish_all(None);
-        } else if let Some(removal) = self.after.first_removal.take() {
-            self.cache.announce(removal);
+        if self.after.more.is_some() || self.after.first_removal.is_some() {
+            self.finish_all();
         }
     }
 }

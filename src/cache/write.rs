@@ -84,14 +84,15 @@ where
         let (shard, hash) = inner.locate(&key);
         let terms = inner.appraiser.terms(&key, &value, options);
         let mut sequel = inner.sequel();
-        let mut writer = sequel.lock(shard);
-        if terms.time_to_live != NEVER {
-            writer.read_clock();
+        {
+            let mut writer = sequel.lock(shard);
+            if terms.time_to_live != NEVER {
+                writer.read_clock();
+            }
+            writer.supersede(hash, &key);
+            let occupied = writer.find(hash, &key);
+            writer.put(occupied, hash, key, value, terms);
         }
-        writer.supersede(hash, &key);
-        let occupied = writer.find(hash, &key);
-        writer.put(occupied, hash, key, value, terms);
-        drop(writer);
         sequel.finish_with_old_value()
     }
 
@@ -127,7 +128,7 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        drop(self.erase(key));
+        self.erase(key).finish();
     }
 
     fn erase<Q>(&self, key: &Q) -> Sequel<'_, K, V, S>

@@ -46,7 +46,7 @@ impl Arrivals {
     }
 
     /// Notes an arrival, keeping about `room` in all, and returns the key's previous one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&mut self, hash: u32, room: usize) -> Option<Stamp> {
         if room >= self.buckets.len() * WAYS {
             self.grow(room);

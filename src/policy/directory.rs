@@ -54,19 +54,20 @@ impl Directory {
 
     /// Returns the side that a new key enters. A ghost is consumed, and pulls the target toward
     /// the side that evicted it too soon.
-    #[inline]
+    #[inline(always)]
     pub(super) fn recall(&mut self, hash: u32, capacity: u64) -> Tier {
         let [b1, b2] = &mut self.ghosts;
         let (b1_weight, b2_weight) = (b1.weight(), b2.weight());
-        let (step, side) = if let Some(weight) = b1.remove(hash) {
-            (weight as f64 * (b2_weight as f64 / b1_weight as f64).max(1.0), FREQUENT)
+        let step = if let Some(weight) = b1.remove(hash) {
+            weight as f64 * (b2_weight as f64 / b1_weight as f64).max(1.0)
         } else if let Some(weight) = b2.remove(hash) {
-            (-(weight as f64) * (b1_weight as f64 / b2_weight as f64).max(1.0), FREQUENT)
+            -(weight as f64) * (b1_weight as f64 / b2_weight as f64).max(1.0)
         } else {
-            (0.0, RECENT)
+            self.target = self.target.min(capacity as f64);
+            return RECENT;
         };
         self.target = (self.target + step).clamp(0.0, capacity as f64);
-        side
+        FREQUENT
     }
 
     /// Adds a new resident, then drops the ghosts that take T1 and B1 past `c`, or all four lists

@@ -13,6 +13,8 @@ use super::{
 };
 use crate::column::Slot;
 
+// A plain tag: one hidden in a niche takes several instructions to read on every call.
+#[repr(u8)]
 pub(crate) enum Evictor {
     Arc(ArcPolicy),
     Car(CarPolicy),

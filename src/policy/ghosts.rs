@@ -62,7 +62,7 @@ impl Ghosts {
     }
 
     /// Adds the newest ghost.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, hash: u32, weight: u64) {
         while self.weight.checked_add(weight).is_none() {
             self.drop_oldest();
@@ -84,7 +84,7 @@ impl Ghosts {
     }
 
     /// Removes the ghost with this hash, if there is one, and returns its weight.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove(&mut self, hash: u32) -> Option<u64> {
         let bucket = self.bucket(hash);
         let mut number = self.buckets.get(bucket).filter(|it| it.marks & mark(hash) != 0)?.newest;
@@ -138,7 +138,8 @@ impl Ghosts {
         let old = std::mem::take(self);
         let live = old.queue.iter().filter(|ghost| ghost.older != REMOVED).count();
         // Removed ghosts keep their places, so a queue that had many needs the room again.
-        self.queue = VecDeque::with_capacity(with_headroom(old.queue.len().min(2 * live)));
+        self.queue =
+            VecDeque::with_capacity(with_headroom(old.queue.len().min(2 * live) + live / 4));
         self.buckets = vec![Bucket { newest: END, marks: 0 }; self.queue.capacity()];
         for (index, ghost) in old.queue.iter().enumerate() {
             if ghost.older != REMOVED {

@@ -3,14 +3,12 @@
 //! A clock hand that walks an array knows its next slots in advance, so their cache misses overlap;
 //! along a linked list each would wait for the one before.
 
-use std::collections::VecDeque;
-
 use super::Entries;
 use crate::column::{NO_SLOT, Slot, cell, with_headroom};
 use crate::cpu::prefetch;
 
 /// How many items ahead of the hand to start fetching: enough for the fetch to finish.
-const LOOK_AHEAD: usize = 3;
+const LOOK_AHEAD: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Tier {
@@ -26,61 +24,106 @@ pub(super) struct Item {
     pub(super) note: u32,
 }
 
-/// A removed item leaves a hole, marked [`NO_SLOT`]. The oldest item is never one.
+/// The top bit of an address. No ring is so long that a place needs it.
+const HOT: u32 = 1 << 31;
+
+/// An item's tier and number in one word, so that finding it reads neither ring.
+#[inline(always)]
+fn address(tier: Tier, number: u32) -> u32 {
+    number & !HOT | if tier == Tier::Hot { HOT } else { 0 }
+}
+
+const HOLE: Item = Item { slot: NO_SLOT, note: 0 };
+
+/// A ring. A removed item leaves a [`HOLE`], but the oldest item is never one.
 #[derive(Default)]
 struct Queue {
-    items: VecDeque<Item>,
+    /// Empty, or a power of two long. An item's place is the low bits of its number.
+    ring: Box<[Item]>,
     /// Items are numbered as they enter. The numbers wrap.
-    oldest_number: u32,
-    holes: usize,
+    oldest: u32,
+    next: u32,
+    holes: u32,
     weight: u64,
 }
 
 impl Queue {
-    #[inline]
+    /// Items and holes.
+    #[inline(always)]
+    fn span(&self) -> u32 {
+        self.next.wrapping_sub(self.oldest)
+    }
+
+    #[inline(always)]
+    fn place(&self, number: u32) -> usize {
+        number as usize & self.ring.len().wrapping_sub(1)
+    }
+
+    #[inline(always)]
+    fn at(&self, number: u32) -> Item {
+        self.ring[self.place(number)]
+    }
+
+    #[inline(always)]
+    fn get(&self, number: u32) -> Option<Item> {
+        (number.wrapping_sub(self.oldest) < self.span()).then(|| self.at(number))
+    }
+
+    /// The ring must have room. Returns the item's number.
+    #[inline(always)]
+    fn push(&mut self, item: Item) -> u32 {
+        let number = self.next;
+        self.ring[self.place(number)] = item;
+        self.next = number.wrapping_add(1);
+        number
+    }
+
+    #[inline(always)]
+    fn pop(&mut self, addresses: &[u32], entries: &impl Entries) -> Option<Item> {
+        let item = self.get(self.oldest)?;
+        self.oldest = self.oldest.wrapping_add(1);
+        self.skip_holes();
+        // Past the newest item this is some old slot, and fetching it does no harm.
+        let ahead = self.at(self.oldest.wrapping_add(LOOK_AHEAD)).slot;
+        entries.expect_visit(ahead);
+        prefetch(addresses.get(ahead as usize));
+        Some(item)
+    }
+
+    #[inline(always)]
     fn skip_holes(&mut self) {
-        while self.holes > 0 && self.items.front().is_some_and(|item| item.slot == NO_SLOT) {
-            self.items.pop_front();
-            self.oldest_number = self.oldest_number.wrapping_add(1);
+        while self.holes > 0 && self.at(self.oldest).slot == NO_SLOT {
+            self.oldest = self.oldest.wrapping_add(1);
             self.holes -= 1;
         }
     }
 
-    #[inline(always)]
-    fn look_ahead(&self, numbers: &[u32], entries: &impl Entries) {
-        if let Some(item) = self.items.get(LOOK_AHEAD) {
-            entries.expect_visit(item.slot);
-            prefetch(numbers.get(item.slot as usize));
-        }
+    fn numbered_items(&self) -> impl Iterator<Item = (u32, Item)> {
+        let numbers = (0..self.span()).map(|offset| self.oldest.wrapping_add(offset));
+        numbers.map(|number| (number, self.at(number))).filter(|(_, item)| item.slot != NO_SLOT)
     }
 
     /// Closes the holes, and leaves enough room to pay for doing so.
     #[cold]
-    fn make_room(&mut self, numbers: &mut [u32]) {
-        // A queue that is full of holes will be again, and closing them renumbers every item.
-        let for_holes = (2 * self.holes).min(self.items.len() - self.holes);
-        if self.holes > 0 {
-            self.items.retain(|item| item.slot != NO_SLOT);
-            (self.holes, self.oldest_number) = (0, 0);
-            for (number, item) in (0..).zip(&self.items) {
-                numbers[item.slot as usize] = number;
-            }
+    fn make_room(&mut self, tier: Tier, addresses: &mut [u32]) {
+        let len = (self.span() - self.holes) as usize;
+        // A queue that was full of holes will be again.
+        let size = with_headroom(len + len.min(self.holes as usize)).next_power_of_two();
+        assert!(size <= HOT as usize, "a shard's queue holds under 2^31 entries");
+        let mut compact =
+            Self { ring: vec![HOLE; size].into(), weight: self.weight, ..Self::default() };
+        for (_, item) in self.numbered_items() {
+            addresses[item.slot as usize] = address(tier, compact.push(item));
         }
-        self.items
-            .reserve_exact((with_headroom(self.items.len()) - self.items.len()).max(for_holes));
-    }
-
-    #[inline]
-    fn index(&self, number: u32) -> usize {
-        number.wrapping_sub(self.oldest_number) as usize
+        *self = compact;
     }
 }
 
 #[derive(Default)]
 pub(super) struct Queues {
     queues: [Queue; 2],
-    /// Each slot's number in whichever queue holds it.
-    numbers: Vec<u32>,
+    /// Where each slot is: see [`address`].
+    addresses: Vec<u32>,
 }
 
 impl Queues {
@@ -92,7 +135,7 @@ impl Queues {
     #[inline]
     pub(super) fn len_of(&self, tier: Tier) -> usize {
         let queue = &self.queues[tier as usize];
-        queue.items.len() - queue.holes
+        (queue.span() - queue.holes) as usize
     }
 
     #[inline]
@@ -100,9 +143,10 @@ impl Queues {
         self.queues[tier as usize].weight
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn oldest(&self, tier: Tier) -> Option<Item> {
-        self.queues[tier as usize].items.front().copied()
+        let queue = &self.queues[tier as usize];
+        queue.get(queue.oldest)
     }
 
     /// The oldest cold slot or, failing that, the oldest hot one.
@@ -113,23 +157,18 @@ impl Queues {
     #[inline(always)]
     pub(super) fn push(&mut self, tier: Tier, slot: Slot, note: u32, entries: &impl Entries) {
         let queue = &mut self.queues[tier as usize];
-        if queue.items.len() == queue.items.capacity() {
-            queue.make_room(&mut self.numbers);
+        if queue.span() as usize == queue.ring.len() {
+            queue.make_room(tier, &mut self.addresses);
         }
-        let number = queue.oldest_number.wrapping_add(queue.items.len() as u32);
-        queue.items.push_back(Item { slot, note });
         queue.weight += entries.weight(slot);
-        *cell(&mut self.numbers, slot, || 0) = number;
+        *cell(&mut self.addresses, slot, || 0) = address(tier, queue.push(Item { slot, note }));
     }
 
     #[inline(always)]
     pub(super) fn pop(&mut self, tier: Tier, entries: &impl Entries) -> Option<Item> {
         let queue = &mut self.queues[tier as usize];
-        let item = queue.items.pop_front()?;
-        queue.oldest_number = queue.oldest_number.wrapping_add(1);
+        let item = queue.pop(&self.addresses, entries)?;
         queue.weight -= entries.weight(item.slot);
-        queue.skip_holes();
-        queue.look_ahead(&self.numbers, entries);
         Some(item)
     }
 
@@ -147,51 +186,47 @@ impl Queues {
     #[inline(always)]
     pub(super) fn rotate(&mut self, tier: Tier, note: u32, entries: &impl Entries) {
         let queue = &mut self.queues[tier as usize];
-        let Some(Item { slot, .. }) = queue.items.pop_front() else { return };
-        queue.oldest_number = queue.oldest_number.wrapping_add(1);
-        self.numbers[slot as usize] = queue.oldest_number.wrapping_add(queue.items.len() as u32);
-        queue.items.push_back(Item { slot, note });
-        queue.skip_holes();
-        queue.look_ahead(&self.numbers, entries);
+        if let Some(Item { slot, .. }) = queue.pop(&self.addresses, entries) {
+            self.addresses[slot as usize] = address(tier, queue.push(Item { slot, note }));
+        }
     }
 
     /// A hint that this slot, which need not be held, will soon be removed.
     #[inline]
     pub(super) fn expect_removal(&self, slot: Slot) {
-        prefetch(self.numbers.get(slot as usize));
+        prefetch(self.addresses.get(slot as usize));
     }
 
     /// Takes out a slot that one of the queues holds, and returns which, and its note.
     #[inline]
     pub(super) fn remove(&mut self, slot: Slot, entries: &impl Entries) -> (Tier, u32) {
-        let number = self.numbers[slot as usize];
-        let cold = &self.queues[Tier::Cold as usize];
-        let is_cold = cold.items.get(cold.index(number)).is_some_and(|item| item.slot == slot);
-        let tier = if is_cold { Tier::Cold } else { Tier::Hot };
+        let address = self.addresses[slot as usize];
+        let tier = if address & HOT == 0 { Tier::Cold } else { Tier::Hot };
         let queue = &mut self.queues[tier as usize];
-        let index = queue.index(number);
-        let item = std::mem::replace(&mut queue.items[index], Item { slot: NO_SLOT, note: 0 });
+        let place = queue.place(address);
+        let item = std::mem::replace(&mut queue.ring[place], HOLE);
         queue.holes += 1;
         queue.weight -= entries.weight(slot);
-        queue.skip_holes();
+        if place == queue.place(queue.oldest) {
+            queue.skip_holes();
+        }
         (tier, item.note)
     }
 
     #[cfg(test)]
     pub(super) fn audit(&self, entries: &impl Entries) -> Vec<Slot> {
-        let audit_queue = |queue: &Queue| {
-            assert!(queue.items.front().is_none_or(|item| item.slot != NO_SLOT));
+        let audit_queue = |tier| {
+            let queue = &self.queues[tier as usize];
+            assert!(queue.get(queue.oldest).is_none_or(|item| item.slot != NO_SLOT));
             let mut slots = Vec::new();
-            for (index, item) in queue.items.iter().enumerate() {
-                if item.slot != NO_SLOT {
-                    assert_eq!(queue.index(self.numbers[item.slot as usize]), index);
-                    slots.push(item.slot);
-                }
+            for (number, item) in queue.numbered_items() {
+                assert_eq!(self.addresses[item.slot as usize], address(tier, number));
+                slots.push(item.slot);
             }
-            assert_eq!(slots.len() + queue.holes, queue.items.len());
+            assert_eq!(slots.len() as u32 + queue.holes, queue.span());
             assert_eq!(queue.weight, slots.iter().map(|&slot| entries.weight(slot)).sum());
             slots
         };
-        self.queues.iter().flat_map(audit_queue).collect()
+        [Tier::Cold, Tier::Hot].into_iter().flat_map(audit_queue).collect()
     }
 }

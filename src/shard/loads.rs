@@ -83,7 +83,9 @@ impl<K: Eq, V: Clone> Writer<'_, K, V> {
         let started = flight.led_since.expect("only the leader commits");
         let barred = (terms.tags.as_ref().zip(self.state.extras.as_ref()))
             .is_some_and(|(tags, extras)| extras.tags.invalidated_since(tags, started));
-        if let Some((waiters, shared)) = flight.waiters.zip(landing.for_waiters) {
+        if let Some(shared) = landing.for_waiters
+            && let Some(waiters) = flight.waiters
+        {
             for (ticket, waiter) in waiters.0 {
                 // It could not know, when it joined, that the tag it had seen go was this load's.
                 let came_late = barred && waiter.last_tag_invalidation > started;

@@ -1,6 +1,6 @@
 //! A shard's dealings with the [`Budget`](super::Budget): making room, and giving it up.
 
-use super::{RemovalCause, Writer};
+use super::{RemovalCause, State, Writer};
 
 /// A shard evicts its own entries unless another has more by over one part in this many.
 /// Hashing alone spreads counts about that far in small shards.
@@ -10,31 +10,34 @@ const SHED_FRACTION: usize = 16;
 
 impl<K, V> Writer<'_, K, V> {
     /// Borrows, evicts or runs into debt until `weight`, which is within the capacity, fits.
-    #[inline]
+    #[inline(always)]
     pub(super) fn make_room(&mut self, hash: u32, weight: u64) {
-        let mut evicted = false;
-        loop {
-            let state = &mut *self.state;
-            let held = state.store.weight();
-            if weight <= state.max_capacity.saturating_sub(held) {
-                let needed = held + weight;
-                if needed > state.granted {
-                    state.granted +=
-                        self.commons.budget.borrow(needed - state.granted, state.max_capacity);
-                }
-                if needed <= state.granted || self.go_into_debt(hash) {
-                    if !evicted {
-                        self.plan_for_at_least(needed);
-                    }
-                    return;
-                }
-            }
-            // A shard that has to evict is as large as it will get.
-            let size = self.state.granted.max(weight);
-            self.state.store.set_capacity(size);
-            evicted = self.evict();
-            self.sample_eviction();
+        if self.finds_room(hash, weight) {
+            return self.plan_for_at_least(self.state.store.weight() + weight);
         }
+        // A shard that has to evict is as large as it will get.
+        let size = self.state.granted.max(weight);
+        self.state.store.set_capacity(size);
+        self.sample_eviction();
+        let holds_enough = |state: &State<K, V>| {
+            weight <= state.granted.min(state.max_capacity).saturating_sub(state.store.weight())
+        };
+        while self.evict() && !holds_enough(&self.state) && !self.finds_room(hash, weight) {}
+    }
+
+    /// Tries what spares an eviction: the shard's own slack, the budget, and debt.
+    #[inline(always)]
+    fn finds_room(&mut self, hash: u32, weight: u64) -> bool {
+        let state = &mut *self.state;
+        let Some(needed) =
+            state.store.weight().checked_add(weight).filter(|&sum| sum <= state.max_capacity)
+        else {
+            return false;
+        };
+        if needed > state.granted {
+            state.granted += self.commons.budget.borrow(needed - state.granted, state.max_capacity);
+        }
+        needed <= state.granted || self.go_into_debt(hash)
     }
 
     fn plan_for_at_least(&mut self, weight: u64) {
@@ -57,7 +60,7 @@ impl<K, V> Writer<'_, K, V> {
         starved
     }
 
-    #[inline]
+    #[inline(always)]
     fn evict(&mut self) -> bool {
         let Some(victim) = self.state.store.choose_victim() else { return false };
         self.release(victim, RemovalCause::Size);
