@@ -66,8 +66,13 @@ impl SharedHitMode {
 }
 
 /// Allocated by the first write, so that neither an empty cache nor a hit does it.
-#[derive(Default)]
 pub(super) struct Promotions(OnceLock<Box<Ring>>);
+
+impl Default for Promotions {
+    fn default() -> Self {
+        Self(OnceLock::new())
+    }
+}
 
 impl Promotions {
     #[inline(always)]
