@@ -1,4 +1,4 @@
-//! The two things that the tables ask of the processor beyond plain Rust.
+//! What the tables ask of the processor beyond plain Rust.
 
 /// Starts fetching `item`'s cache line, so that the wait overlaps other work.
 #[inline(always)]
@@ -24,6 +24,25 @@ pub(crate) fn matching_bytes(bytes: &[u8; 16], wanted: u8) -> u32 {
     matching_bytes_in_words(bytes, wanted)
 }
 
+/// Bit `n` is set if `words[n]` is `wanted`.
+#[inline(always)]
+pub(crate) fn matching_words(words: &[u32; 8], wanted: u32) -> u32 {
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+    {
+        use safe_arch::{
+            cmp_eq_mask_i32_m128i, move_mask_i8_m128i, pack_i16_to_i8_m128i, pack_i32_to_i16_m128i,
+            set_splat_i32_m128i, zeroed_m128i,
+        };
+        let [a, b, c, d, e, f, g, h] = *words;
+        let equal =
+            |four: [u32; 4]| cmp_eq_mask_i32_m128i(four.into(), set_splat_i32_m128i(wanted as i32));
+        let halves = pack_i32_to_i16_m128i(equal([a, b, c, d]), equal([e, f, g, h]));
+        move_mask_i8_m128i(pack_i16_to_i8_m128i(halves, zeroed_m128i())) as u32
+    }
+    #[cfg(not(all(target_arch = "x86_64", target_feature = "sse2")))]
+    (0..8).fold(0, |bits, n| bits | u32::from(words[n] == wanted) << n)
+}
+
 #[cfg(any(test, not(all(target_arch = "x86_64", target_feature = "sse2"))))]
 #[inline(always)]
 fn matching_bytes_in_words(bytes: &[u8; 16], wanted: u8) -> u32 {
@@ -44,7 +63,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn both_ways_of_matching_agree_with_a_plain_loop() {
+    fn every_way_of_matching_agrees_with_a_plain_loop() {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut byte = || [0, 1, 0x7f, 0x80, 0x81, 0xff][rng.usize(..6)];
         for _ in 0..2000 {
@@ -52,6 +71,8 @@ mod tests {
             let expected: u32 = (0..16).filter(|&n| bytes[n] == wanted).map(|n| 1 << n).sum();
             assert_eq!(matching_bytes(&bytes, wanted), expected);
             assert_eq!(matching_bytes_in_words(&bytes, wanted), expected);
+            let words = std::array::from_fn(|n| u32::from(bytes[n]) << 24);
+            assert_eq!(matching_words(&words, u32::from(wanted) << 24), expected & 0xff);
         }
     }
 }

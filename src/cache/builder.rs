@@ -327,16 +327,22 @@ where
         let count = self.shards.unwrap_or_else(|| default_shards(self.max_capacity, weighted));
         let sampler = Sampler::new();
         let (switchboard, active) = Switchboard::new(self.policy, self.adaptive, &sampler);
+        let plain = self.mirror.is_none() && !self.record_stats;
+        let timed = self.time_rules.need_clock() || self.appraiser.sets_lifetimes();
         let inner = Arc::new(Inner {
             shards: Shards::new(count, self.max_capacity, active, self.mirror),
-            plain: self.mirror.is_none() && !self.record_stats,
+            plain,
+            plain_writes: plain
+                && !timed
+                && self.listener.is_none()
+                && !self.appraiser.has_callbacks(),
             commons: Commons {
                 budget: Budget::new(count),
                 hit_mode: SharedHitMode::of(active),
                 sampler,
                 clock: self.clock.map_or_else(Timekeeper::system, Timekeeper::Custom),
                 time_rules: self.time_rules,
-                timed: self.time_rules.need_clock() || self.appraiser.sets_lifetimes(),
+                timed,
                 tags: TagIndex::default(),
             },
             hasher,

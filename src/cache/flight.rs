@@ -262,13 +262,32 @@ impl<H: Handle> Lead<H> {
         H::K: Eq,
         H::V: Clone,
     {
+        let (cache, mut stored) = (&*self.cache, value.clone());
+        if cache.plain_writes && options.is_none() {
+            match cache.shards[self.shard].try_commit(&cache.commons, self.id, stored) {
+                Ok(taken) => {
+                    self.ended = true;
+                    cache.finish_shortcut(taken, self.id.hash);
+                    return;
+                }
+                Err(declined) => stored = declined,
+            }
+        }
+        self.commit_in_full(value, stored, options);
+    }
+
+    #[inline(never)]
+    fn commit_in_full(&mut self, value: &H::V, stored: H::V, options: Option<EntryOptions>)
+    where
+        H::K: Eq,
+        H::V: Clone,
+    {
         let (cache, id) = (&*self.cache, self.id);
         let shard = &cache.shards[self.shard];
         let terms = cache.appraiser.fixed_terms(&options).unwrap_or_else(|| {
             let key = cache.write(shard, |writer| writer.lend_key(id));
             cache.appraiser.terms(&key, value, options)
         });
-        let stored = value.clone();
         let mut sequel = cache.sequel();
         let _unstored;
         {

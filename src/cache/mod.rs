@@ -60,6 +60,8 @@ pub(crate) struct Inner<K, V, S> {
     pub(crate) shards: Shards<K, V>,
     /// Whether a hit has neither a mirror to try nor statistics to keep.
     plain: bool,
+    /// Whether the settings also let writes take a shard's shortcuts.
+    plain_writes: bool,
     pub(crate) commons: Commons,
     hasher: S,
     appraiser: Appraiser<K, V>,

@@ -4,7 +4,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::Inner;
-use crate::shard::{Aftermath, More, Removal, RemovalCause, Shard, Writer};
+use crate::shard::{Aftermath, More, Removal, RemovalCause, Shard, Taken, Writer};
 use crate::sync::thread;
 
 pub(super) type Listener<K, V> = Box<dyn Fn(K, V, RemovalCause) + Send + Sync>;
@@ -38,6 +38,18 @@ impl<K, V, S> Inner<K, V, S> {
     /// A [`write`](Self::write) for a guard's `Drop`, which a panicking clock must not stop.
     pub(crate) fn clean_up(&self, shard: &Shard<K, V>, write: impl FnOnce(&mut Writer<'_, K, V>)) {
         write(&mut self.sequel().lock_regardless(shard));
+    }
+
+    /// What follows a write that took a shortcut. Returns the value that it replaced.
+    #[inline(always)]
+    pub(super) fn finish_shortcut(&self, taken: Taken<K, V>, hash: u32) -> Option<V> {
+        if taken.tune {
+            self.tune(Some(hash));
+        }
+        drop(taken.evicted);
+        let (key, old) = taken.replaced?;
+        drop(key);
+        Some(old)
     }
 
     #[inline]

@@ -68,13 +68,15 @@ impl<K, V> Appraiser<K, V> {
         self.time_to_live != NEVER || self.expire_after.is_some()
     }
 
+    #[inline]
+    pub(super) fn has_callbacks(&self) -> bool {
+        self.weigher.is_some() || self.expire_after.is_some() || self.tagger.is_some()
+    }
+
     /// The terms of any value, if they do not depend on it.
     #[inline]
     pub(super) fn fixed_terms(&self, options: &Option<EntryOptions>) -> Option<Terms> {
-        let fixed = options.is_none()
-            && self.weigher.is_none()
-            && self.expire_after.is_none()
-            && self.tagger.is_none();
+        let fixed = options.is_none() && !self.has_callbacks();
         fixed.then(|| Terms {
             weight: 1,
             time_to_live: self.jittered(self.time_to_live),

@@ -30,9 +30,17 @@ where
     /// assert_eq!(cache.insert("tide", "low"), None);
     /// assert_eq!(cache.insert("tide", "high"), Some("low"));
     /// ```
-    #[inline]
+    #[inline(never)]
     pub fn insert(&self, key: K, value: V) -> Option<V> {
-        self.store(key, value, None)
+        let inner = &*self.inner;
+        if !inner.plain_writes {
+            return self.store(key, value, None);
+        }
+        let (shard, hash) = inner.locate(&key);
+        match shard.try_insert(&inner.commons, hash, key, value) {
+            Ok(taken) => inner.finish_shortcut(taken, hash),
+            Err((key, value)) => self.store(key, value, None),
+        }
     }
 
     /// [`insert`](Self::insert) with a lifetime of its own, in place of the cache's `time_to_live`
@@ -78,7 +86,7 @@ where
         self.store(key, value, Some(options))
     }
 
-    #[inline]
+    #[inline(never)]
     fn store(&self, key: K, value: V, options: Option<EntryOptions>) -> Option<V> {
         let inner = &*self.inner;
         let (shard, hash) = inner.locate(&key);

@@ -3,7 +3,7 @@
 //! A key is written down as it arrives, in the bucket that is being searched for it anyway, so its
 //! eviction has nothing to record. A full bucket forgets its oldest arrival.
 
-use crate::cpu::prefetch;
+use crate::cpu::{matching_words, prefetch};
 
 /// Arrivals to a bucket: as many as fill a 64-byte cache line.
 const WAYS: usize = 8;
@@ -54,8 +54,7 @@ impl Arrivals {
         self.now = self.now.wrapping_add(TICK);
         let (hash, index) = (hash.max(1), self.bucket(hash));
         let bucket = &mut self.buckets[index];
-        let matches =
-            (0..WAYS).fold(0_u32, |bits, way| bits | u32::from(bucket.hashes[way] == hash) << way);
+        let matches = matching_words(&bucket.hashes, hash);
         let previous = bucket.stamps.get(matches.trailing_zeros() as usize).copied();
         bucket.hashes.copy_within(..WAYS - 1, 1);
         bucket.stamps.copy_within(..WAYS - 1, 1);

@@ -121,7 +121,7 @@ impl Eviction for Evictor {
         dispatch!(self, policy => policy.hit(slot, count, entries));
     }
 
-    #[inline]
+    #[inline(always)]
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
         dispatch!(self, policy => policy.evict(entries))
     }

@@ -16,6 +16,7 @@ mod read;
 mod reloads;
 mod room;
 mod shards;
+mod shortcut;
 mod switching;
 mod tags;
 mod watches;
@@ -38,6 +39,7 @@ pub use read::EntryInfo;
 #[cfg(feature = "tokio")]
 pub(crate) use reloads::{AbsenceRules, Refreshing};
 pub(crate) use shards::Shards;
+pub(crate) use shortcut::Taken;
 use tags::ShardTags;
 pub(crate) use tags::{Tag, TagIndex, Tags};
 pub(crate) use watches::Observed;

@@ -1,6 +1,6 @@
-//! A shard's dealings with the [`Budget`](super::Budget): making room, and giving it up.
+//! A shard's dealings with the [`Budget`]: making room, and giving it up.
 
-use super::{RemovalCause, State, Writer};
+use super::{Budget, RemovalCause, State, Writer};
 
 /// A shard evicts its own entries unless another has more by over one part in this many.
 /// Hashing alone spreads counts about that far in small shards.
@@ -8,12 +8,29 @@ const IMBALANCE: usize = 4;
 /// A shard gives up at most one part in this many of its entries before another has its turn.
 const SHED_FRACTION: usize = 16;
 
+impl<K, V> State<K, V> {
+    /// Has the policy plan for an even share of the capacity, or for `weight` if that is more.
+    pub(super) fn plan_for_at_least(&mut self, weight: u64, budget: &Budget) {
+        self.store.set_capacity((self.max_capacity / budget.shards() as u64).max(weight));
+    }
+
+    /// Whether the shard has so few entries that another should give up room for this key.
+    #[inline(always)]
+    pub(super) fn is_starved(&self, index: usize, budget: &Budget, hash: u32) -> bool {
+        // Any other shard will do to compare with, and the key's hash picks one at no cost.
+        let other = ((u64::from(hash) * budget.shards() as u64) >> 32) as usize;
+        let plenty = self.store.len() + self.store.len() / IMBALANCE + 1;
+        self.store.weight() == 0 || (budget.len_of(other) > plenty && other != index)
+    }
+}
+
 impl<K, V> Writer<'_, K, V> {
     /// Borrows, evicts or runs into debt until `weight`, which is within the capacity, fits.
     #[inline(always)]
     pub(super) fn make_room(&mut self, hash: u32, weight: u64) {
         if self.finds_room(hash, weight) {
-            return self.plan_for_at_least(self.state.store.weight() + weight);
+            let needed = self.state.store.weight() + weight;
+            return self.state.plan_for_at_least(needed, &self.commons.budget);
         }
         // A shard that has to evict is as large as it will get.
         let size = self.state.granted.max(weight);
@@ -40,20 +57,9 @@ impl<K, V> Writer<'_, K, V> {
         needed <= state.granted || self.go_into_debt(hash)
     }
 
-    fn plan_for_at_least(&mut self, weight: u64) {
-        let share = self.state.max_capacity / self.commons.budget.shards() as u64;
-        self.state.store.set_capacity(share.max(weight));
-    }
-
-    /// Returns whether the shard has so few entries that another should give up the room.
     #[inline]
     fn go_into_debt(&mut self, hash: u32) -> bool {
-        let (store, budget) = (&self.state.store, &self.commons.budget);
-        // Any other shard will do to compare with, and the key's hash picks one at no cost.
-        let other = ((u64::from(hash) * budget.shards() as u64) >> 32) as usize;
-        let plenty = store.len() + store.len() / IMBALANCE + 1;
-        let starved =
-            store.weight() == 0 || (budget.len_of(other) > plenty && other != self.shard.index);
+        let starved = self.state.is_starved(self.shard.index, &self.commons.budget, hash);
         if starved {
             self.after.more().debtor = Some(self.shard.index);
         }
@@ -93,7 +99,7 @@ impl<K, V> Writer<'_, K, V> {
 
     pub(crate) fn set_max_capacity(&mut self, max_capacity: u64) {
         self.state.max_capacity = max_capacity;
-        self.plan_for_at_least(0);
+        self.state.plan_for_at_least(0, &self.commons.budget);
     }
 
     /// Returns the room that this write freed.

@@ -107,6 +107,11 @@ pub(super) struct ShardTags {
 }
 
 impl ShardTags {
+    /// Whether no entry of the shard has a tag.
+    pub(super) fn is_unused(&self) -> bool {
+        self.by_slot.is_empty()
+    }
+
     pub(super) fn invalidated_since(&self, tags: &Tags, start: Ticket) -> bool {
         let at = |tag| self.invalidated_at.get(tag).copied().unwrap_or(self.forgotten_at);
         self.last_invalidation > start && tags.iter().any(|tag| at(tag) > start)

@@ -72,6 +72,14 @@ impl Index {
         if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
     }
 
+    /// Changes the count of slots that passed a bucket, and returns the next.
+    #[cold]
+    fn pass(&mut self, at: usize, change: i32) -> usize {
+        let bucket = &mut self.buckets[at];
+        bucket.set_passed(bucket.passed().checked_add_signed(change).expect("the slot is indexed"));
+        self.after(at)
+    }
+
     /// A hint that this hash will soon be looked for.
     #[inline(always)]
     pub(crate) fn expect(&self, hash: u32) {
@@ -113,8 +121,7 @@ impl Index {
                 (bucket.control[way], bucket.slots[way]) = (tag(hash), slot);
                 return;
             }
-            bucket.set_passed(bucket.passed() + 1);
-            at = self.after(at);
+            at = self.pass(at, 1);
         }
     }
 
@@ -133,8 +140,7 @@ impl Index {
                 }
                 ways &= ways - 1;
             }
-            bucket.set_passed(bucket.passed().checked_sub(1).expect("the slot is indexed"));
-            at = self.after(at);
+            at = self.pass(at, -1);
         }
     }
 }

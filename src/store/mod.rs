@@ -20,7 +20,6 @@ pub(crate) use snapshot::{CopyEntry, Decay, Snapshot};
 
 use crate::column::Slot;
 use crate::policy::{Entries, Eviction, Evictor, Heat};
-use crate::sync::AtomicU8;
 
 // `slots` comes first, for the sake of its own first fields.
 #[repr(C)]
@@ -93,7 +92,8 @@ impl<K, V, P> Store<K, V, P> {
         std::mem::replace(&mut self.slots.at_mut(slot).value, value)
     }
 
-    /// Takes out an entry that the policy has let go of. Every entry leaves through here.
+    /// Takes out an entry that the policy has let go of. Every entry leaves through here, but for
+    /// those of [`exchange`](Self::exchange), which have nothing attached.
     #[inline]
     pub(crate) fn release(&mut self, slot: Slot) -> Entry<K, V> {
         self.kill_copy(slot);
@@ -121,13 +121,21 @@ impl<K, V, P: Eviction> Store<K, V, P> {
     /// Adds a key that is not here. The caller has made room.
     #[inline]
     pub(crate) fn insert(&mut self, hash: u32, key: K, value: V, weight: u64) -> Slot {
-        let hits = AtomicU8::new(0);
-        let slot =
-            self.slots.occupy(Entry { key, value, hash, hits, timed: false, mirrored: false });
+        let slot = self.slots.occupy(Entry::new(hash, key, value));
         self.slots.set_weight(slot, weight);
         self.weight += weight;
         self.policy.insert(slot, &mut self.slots);
         slot
+    }
+
+    /// Evicts an entry and puts a new key in its slot, in a store that is not empty and has no
+    /// weights, lifetimes or snapshot.
+    #[inline(always)]
+    pub(crate) fn exchange(&mut self, hash: u32, key: K, value: V) -> (K, V) {
+        let slot = self.policy.evict(&mut self.slots).expect("the store is not empty");
+        let victim = self.slots.exchange(slot, Entry::new(hash, key, value));
+        self.policy.insert(slot, &mut self.slots);
+        (victim.key, victim.value)
     }
 
     /// Has the policy let go of a victim, which the caller must [`release`](Self::release).

@@ -20,6 +20,13 @@ pub(crate) struct Entry<K, V> {
     pub(crate) mirrored: bool,
 }
 
+impl<K, V> Entry<K, V> {
+    #[inline]
+    pub(super) fn new(hash: u32, key: K, value: V) -> Self {
+        Self { key, value, hash, hits: AtomicU8::new(0), timed: false, mirrored: false }
+    }
+}
+
 // The fields that a hit reads come first, to share a cache line with the lock word.
 #[repr(C)]
 pub(crate) struct Slots<K, V> {
@@ -89,6 +96,16 @@ impl<K, V> Slots<K, V> {
         let entry = self.entries[slot as usize].take().expect("the slot is live");
         self.index.remove(entry.hash, slot);
         entry
+    }
+
+    /// [`vacate`](Self::vacate) and [`occupy`](Self::occupy) in one.
+    #[inline(always)]
+    pub(super) fn exchange(&mut self, slot: Slot, entry: Entry<K, V>) -> Entry<K, V> {
+        let hash = entry.hash;
+        let old = std::mem::replace(self.at_mut(slot), entry);
+        self.index.remove(old.hash, slot);
+        self.index.insert(hash, slot);
+        old
     }
 
     #[inline]
