@@ -261,6 +261,29 @@ fn a_bandit_hears_of_every_arm_and_may_use_the_cache() {
     assert_eq!((report.epochs, report.switches, report.advised), (10, 0, None));
 }
 
+/// The bandit's insert stands for another thread's, which finds the tuner busy.
+#[test]
+fn an_eviction_just_as_the_shadows_stop_does_not_stop_them_for_good() {
+    for evicting_epoch in 1..24 {
+        let handle = Arc::new(OnceLock::<Seeded>::new());
+        let (weak, mut epoch) = (Arc::downgrade(&handle), 0);
+        let bandit = scripted(move |_, current| {
+            epoch += 1;
+            if epoch == evicting_epoch {
+                weak.upgrade().unwrap().get().unwrap().insert(9_999, 9_999);
+            }
+            current
+        });
+        let options = lru_first().epoch_requests(50).bandit(bandit);
+        let cache = handle.get_or_init(|| build(adaptive(100, options).shards(1)));
+        hit_ratio(cache, 0..101);
+        (0..2_000).for_each(|_| _ = cache.insert(100, 100));
+        let before = cache.policy_report().epochs;
+        hit_ratio(cache, 200..500);
+        assert!(cache.policy_report().epochs > before, "{evicting_epoch}");
+    }
+}
+
 #[test]
 fn a_panicking_bandit_costs_no_write() {
     let mut calls = 0;

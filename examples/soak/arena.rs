@@ -7,7 +7,7 @@ use futures::FutureExt;
 use tidecache::{AdaptiveOptions, Cache, Clock, LoadingCache, ManualClock};
 
 use crate::chaos::{ShakyClock, require, shaky, strike};
-use crate::ledger::{self, Key, Value};
+use crate::ledger::{self, Key, Record, Value};
 use crate::source::{self, HOT_KEYS, Source};
 
 /// No entry of a timed arena lives longer. The other spans are shares of it.
@@ -22,16 +22,19 @@ pub struct Shape {
     mirrored: bool,
     timed: bool,
     weighed: bool,
+    /// No listener and no tagger either, so that writes take the shortcuts.
+    pub bare: bool,
     shards: usize,
 }
 
 impl Shape {
     pub fn all() -> impl Iterator<Item = Self> {
-        (0..16).map(|bits| Self {
-            mirrored: bits & 1 != 0,
-            timed: bits & 2 != 0,
-            weighed: bits & 4 != 0,
-            shards: if bits & 8 != 0 { 5 } else { 1 },
+        (0..18).map(|bits| Self {
+            shards: if bits & 1 != 0 { 5 } else { 1 },
+            mirrored: bits & 2 != 0,
+            timed: bits & 4 != 0,
+            weighed: bits & 8 != 0,
+            bare: bits & 16 != 0,
         })
     }
 }
@@ -40,7 +43,7 @@ pub struct Arena {
     pub cache: LoadingCache<Key, Value, ()>,
     pub source: Arc<Source>,
     pub clock: ManualClock,
-    shape: Shape,
+    pub shape: Shape,
 }
 
 /// What was known when a read began.
@@ -72,9 +75,12 @@ impl Arena {
             .max_capacity(MAX_CAPACITY)
             .shards(shape.shards)
             .adaptive(AdaptiveOptions::new().epoch_requests(200).seed(seed))
-            .clock(ShakyClock(clock.clone()))
-            .tagger(|key: &Key, _| shaky([source::tag(key.id)]))
-            .eviction_listener(ledger::hear);
+            .clock(ShakyClock(clock.clone()));
+        if !shape.bare {
+            builder = builder
+                .tagger(|key: &Key, _| shaky([source::tag(key.id)]))
+                .eviction_listener(ledger::hear);
+        }
         if shape.mirrored {
             builder = builder.mirrored();
         }
@@ -135,7 +141,14 @@ impl Arena {
     /// Checks a value that came from the cache's contents, and not from a load.
     pub fn verify_stored(&self, promise: &Promise, value: Option<&Value>) {
         self.verify(promise, value, Duration::ZERO);
-        value.inspect(|value| _ = value.record.taken_by.set(self.clock.now()));
+        value.inspect(|value| self.note_taken(&value.record));
+    }
+
+    /// The cache has stored this value, and so owes its listener a notice.
+    pub fn note_taken(&self, record: &Record) {
+        if !self.shape.bare {
+            _ = record.taken_by.set(self.clock.now());
+        }
     }
 
     /// With no operation in progress, the books balance and no load is in flight.

@@ -30,7 +30,7 @@ pub fn read(arena: &Arena, reader: &mut Reader<Key, Value>) {
 }
 
 fn write(arena: &Arena) {
-    let (Arena { cache, source, clock, .. }, id) = (arena, pick_key());
+    let (Arena { cache, source, shape, .. }, id) = (arena, pick_key());
     let (key, promise) = (Key::new(id), arena.promise(id));
     let change = |tell_cache: &dyn Fn() -> Option<Value>| {
         source.change(id..id + 1, || arena.verify_stored(&promise, tell_cache().as_ref()));
@@ -40,12 +40,17 @@ fn write(arena: &Arena) {
             let value = source.load(id);
             let record = value.record.clone();
             let old = store(key.clone(), value);
-            _ = record.taken_by.set(tidecache::Clock::now(clock));
+            arena.note_taken(&record);
             old
         });
     };
     match fastrand::u8(..14) {
         0..4 => insert(&|key, value| cache.insert(key, value)),
+        // Without a tagger no tag covers a group. One lifetime keeps a shard from the shortcuts
+        // until the cache is next emptied, so those must be rare.
+        kind @ (4 | 5 | 9) if shape.bare && (kind == 9 || fastrand::u8(..) != 0) => {
+            insert(&|key, value| cache.insert(key, value))
+        }
         4 => {
             insert(&|key, value| cache.insert_with_ttl(key, value, LIFETIME / fastrand::u32(1..10)))
         }

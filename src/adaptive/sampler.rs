@@ -131,6 +131,10 @@ impl Sampler {
         self.limit.store(0, Relaxed);
     }
 
+    pub(super) fn is_closed(&self) -> bool {
+        self.limit.load(Relaxed) == 0
+    }
+
     pub(super) fn await_eviction(&self, awaits: bool) {
         self.awaits_eviction.store(awaits, Relaxed);
     }

@@ -21,7 +21,8 @@ pub(crate) struct Tuner {
     settings: Settings,
     /// Whoever sets an epoch or a bandit, or only observes, expects to see every epoch.
     may_rest: bool,
-    /// One thread tunes at a time, and the others do not wait for it. It guards no memory.
+    /// One thread tunes at a time, and the others do not wait for it. Every change both acquires
+    /// and releases, so that the end of a turn comes after whatever a refused thread did.
     busy: hint::AtomicBool,
     /// Locked only by the thread that is tuning, and so never waited for.
     bandit: Mutex<Box<dyn Bandit>>,
@@ -40,7 +41,10 @@ struct State {
 }
 
 /// The right to tune, until it drops.
-pub(crate) struct Turn<'a>(&'a Tuner);
+pub(crate) struct Turn<'a> {
+    tuner: &'a Tuner,
+    sampler: &'a Sampler,
+}
 
 impl Tuner {
     pub(crate) fn new(AdaptiveOptions { settings, bandit }: AdaptiveOptions) -> Self {
@@ -102,16 +106,16 @@ impl Tuner {
     }
 
     /// `None` if another thread is tuning, or this one is further up its stack.
-    pub(crate) fn take_turn(&self) -> Option<Turn<'_>> {
-        (!self.busy.swap(true, Ordering::Acquire)).then(|| Turn(self))
+    pub(crate) fn take_turn<'a>(&'a self, sampler: &'a Sampler) -> Option<Turn<'a>> {
+        (!self.busy.swap(true, Ordering::AcqRel)).then(|| Turn { tuner: self, sampler })
     }
 }
 
 impl Turn<'_> {
     /// Replays what has been sampled. If that ends an epoch, returns the arm for the next.
-    pub(crate) fn tune(&self, sampler: &Sampler, size: Size, clock: &Timekeeper) -> Option<Policy> {
-        let Tuner { settings, bandit, state, .. } = self.0;
-        let (scores, current) = self.run_shadows(sampler, size, clock)?;
+    pub(crate) fn tune(&self, size: Size, clock: &Timekeeper) -> Option<Policy> {
+        let Tuner { settings, bandit, state, .. } = self.tuner;
+        let (scores, current) = self.run_shadows(size, clock)?;
         let mut bandit = bandit.lock();
         for (&arm, score) in settings.arms.iter().zip(scores) {
             bandit.record(arm, score.hits, score.misses);
@@ -126,13 +130,8 @@ impl Turn<'_> {
         Some(state.favourite)
     }
 
-    fn run_shadows(
-        &self,
-        sampler: &Sampler,
-        size: Size,
-        clock: &Timekeeper,
-    ) -> Option<(Vec<Score>, Policy)> {
-        let Tuner { settings, may_rest, state, .. } = self.0;
+    fn run_shadows(&self, size: Size, clock: &Timekeeper) -> Option<(Vec<Score>, Policy)> {
+        let Self { tuner: Tuner { settings, may_rest, state, .. }, sampler } = self;
         let now = trial::time(settings, clock);
         let state = &mut *state.lock();
         if state.role == Role::Idle {
@@ -162,6 +161,10 @@ impl Turn<'_> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.0.busy.store(false, Ordering::Release);
+        self.tuner.busy.swap(false, Ordering::AcqRel);
+        // Only an eviction calls on stopped shadows, and the awaited one may have been refused.
+        if self.sampler.is_closed() && self.tuner.state.lock().role != Role::Idle {
+            self.sampler.await_eviction(true);
+        }
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use hashbrown::Equivalent;
 
-use super::load::{Fallible, Load, Optional, Owned, Plain, WithOptions, block_on};
+use super::block_on::block_on;
+use super::load::{Fallible, Load, Optional, Owned, Plain, WithOptions};
 use super::{Cache, EntryOptions};
 
 impl<K, V, S> Cache<K, V, S>

@@ -5,8 +5,8 @@
 use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
-use std::pin::{Pin, pin};
-use std::task::{Context, Poll, Wake, Waker};
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use hashbrown::Equivalent;
 use pin_project_lite::pin_project;
@@ -14,7 +14,7 @@ use pin_project_lite::pin_project;
 use super::flight::{Accepts, Join, Lead, Role, downcast};
 use super::{EntryOptions, Inner, Miss};
 use crate::shard::Failure;
-use crate::sync::{Arc, thread};
+use crate::sync::Arc;
 
 /// A key as the caller passed it.
 pub(super) trait Lookup<K> {
@@ -241,30 +241,5 @@ where
                 Err(error)
             }
         })
-    }
-}
-
-struct Unpark(thread::Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
-    }
-}
-
-/// Unlike a general executor's, this one may nest, and allocates only if it has to wait. That
-/// suits a [`Load`], which renews its waker on every poll.
-#[inline]
-pub(super) fn block_on<F: Future>(load: F) -> F::Output {
-    let mut load = pin!(load);
-    if let Poll::Ready(output) = load.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-        return output;
-    }
-    let waker = Waker::from(Arc::new(Unpark(thread::current())));
-    loop {
-        match load.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(output) => return output,
-            Poll::Pending => thread::park(),
-        }
     }
 }

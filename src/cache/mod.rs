@@ -1,5 +1,6 @@
 //! [`Cache`]: hash once, pick a shard, and run user callbacks after the unlock.
 
+pub(crate) mod block_on;
 mod builder;
 mod compute;
 mod dual;

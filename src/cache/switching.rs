@@ -113,13 +113,13 @@ impl<K, V, S> Inner<K, V, S> {
     #[cold]
     pub(super) fn tune(&self, written: Option<u32>) {
         let (tuner, commons) = (&self.switchboard.tuner, &self.commons);
-        let Some(turn) = tuner.take_turn() else { return };
+        let Some(turn) = tuner.take_turn(&commons.sampler) else { return };
         let size = Size {
             len: commons.budget.total_len() as u64,
             weight: commons.budget.lent(),
             capacity: self.max_capacity.load(Ordering::Relaxed),
         };
-        if let Some(advice) = turn.tune(&commons.sampler, size, &commons.clock) {
+        if let Some(advice) = turn.tune(size, &commons.clock) {
             let decide = |service: &mut Service| {
                 if service.role == Role::Decider { advice } else { service.active }
             };

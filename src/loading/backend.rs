@@ -1,13 +1,10 @@
 //! The stored loaders, behind the timeout and the limit on concurrent loads.
 
-use std::any::Any;
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 
@@ -51,23 +48,12 @@ impl<K: Hash + Eq + Clone, V, E> Backend<K, V, E> {
                 None => Ok(vec![(self.load_one)(keys.swap_remove(0)).await?]),
             }
         };
-        let in_time = async {
-            let result = match self.timeout {
-                Some(limit) => tokio::time::timeout(limit, load)
-                    .await
-                    .map_err(|_| LoadError::TimedOut(limit))?,
-                None => load.await,
-            };
-            result.map_err(|error| LoadError::Failed(Arc::new(error)))
+        let result = match self.timeout {
+            Some(limit) => {
+                tokio::time::timeout(limit, load).await.map_err(|_| LoadError::TimedOut(limit))?
+            }
+            None => load.await,
         };
-        AssertUnwindSafe(in_time).catch_unwind().await.unwrap_or_else(|panic| Err(panicked(panic)))
+        result.map_err(|error| LoadError::Failed(Arc::new(error)))
     }
-}
-
-pub(super) fn panicked<E>(panic: Box<dyn Any + Send>) -> LoadError<E> {
-    let message = panic
-        .downcast_ref::<&str>()
-        .copied()
-        .or(panic.downcast_ref::<String>().map(String::as_str));
-    LoadError::Panicked(message.unwrap_or("(no message)").into())
 }

@@ -13,7 +13,7 @@ pub enum LoadError<E> {
     Failed(Arc<E>),
     /// The load outlasted this [`load_timeout`](super::LoadingCacheBuilder::load_timeout).
     TimedOut(Duration),
-    /// The loader, or a callback that was given its value, panicked with this message.
+    /// The loader, or other code of yours that the load ran, panicked with this message.
     Panicked(Arc<str>),
     /// A load was needed, and the caller is not inside a tokio runtime.
     NoRuntime,

@@ -1,12 +1,15 @@
 //! Loads as spawned tasks, which end their flights however they themselves end.
 
+use std::any::Any;
 use std::future::poll_fn;
 use std::hash::Hash;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 
+use futures_util::FutureExt;
+
 use super::LoadError;
-use super::backend::{Backend, Call, panicked};
+use super::backend::{Backend, Call};
 use super::error::Miss;
 use crate::cache::flight::Lead;
 use crate::cache::{EntryOptions, Inner};
@@ -38,6 +41,8 @@ pub(super) struct Job<K, V, E: Send + Sync + 'static, S> {
     /// The entry that this load refreshes.
     pub(super) refreshes: Option<Slot>,
     pub(super) given_tags: Vec<Tag>,
+    /// Until it is, a job that drops hands its flight to a waiter, like any leader.
+    pub(super) spawned: bool,
 }
 
 impl<K, V, E: Send + Sync + 'static, S> Job<K, V, E, S> {
@@ -70,7 +75,9 @@ impl<K: Eq, V: Clone, E: Send + Sync + 'static, S> Job<K, V, E, S> {
 impl<K, V, E: Send + Sync + 'static, S> Drop for Job<K, V, E, S> {
     fn drop(&mut self) {
         // Merely handing over would have the next caller spawn on the same dying runtime for ever.
-        self.fail(LoadError::RuntimeShutdown);
+        if self.spawned {
+            self.fail(LoadError::RuntimeShutdown);
+        }
         if let Some(slot) = self.refreshes {
             let Backoff { first, longest } = self.loading.backoff;
             let delay =
@@ -88,12 +95,13 @@ where
     E: Send + Sync + 'static,
     S: Send + Sync + 'static,
 {
-    let start = |jobs: Vec<Job<K, V, E, S>>, call| {
+    let start = |mut jobs: Vec<Job<K, V, E, S>>, call| {
         #[cfg(feature = "tracing")]
         let span = {
             let kind = if jobs[0].refreshes.is_some() { "refresh" } else { "get" };
             crate::cache::flight::load_span::<K>(kind, jobs.len())
         };
+        jobs.iter_mut().for_each(|job| job.spawned = true);
         let task = run(jobs, call);
         #[cfg(feature = "tracing")]
         let task = tracing::Instrument::instrument(task, span);
@@ -113,21 +121,36 @@ where
     V: Clone,
     E: Send + Sync + 'static,
 {
-    let loading = jobs[0].loading.clone();
-    let keys = jobs.iter().flat_map(|job| job.key.clone()).collect();
     let mut values = {
-        let mut fetch = pin!(loading.backend.fetch(keys, call));
+        let fetch = async {
+            let keys = jobs.iter().flat_map(|job| job.key.clone()).collect();
+            jobs[0].loading.backend.fetch(keys, call).await
+        };
+        let mut fetch = pin!(AssertUnwindSafe(fetch).catch_unwind());
         poll_fn(|cx| {
             let _marks: Vec<_> = jobs.iter().map(|job| job.lead.mark_thread()).collect();
             fetch.as_mut().poll(cx)
         })
         .await
+        .unwrap_or_else(|panic| Err(panicked(panic)))
     };
     for (index, mut job) in jobs.into_iter().enumerate() {
         let result =
             values.as_mut().map(|values| values[index].take()).map_err(|error| error.clone());
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| job.finish(result))) {
-            job.fail(panicked(panic));
-        }
+        let finished = catch_unwind(AssertUnwindSafe(|| job.finish(result)));
+        // A later panic has no caller left to reach, and must not end the other jobs.
+        _ = catch_unwind(AssertUnwindSafe(move || {
+            if let Err(panic) = finished {
+                job.fail(panicked(panic));
+            }
+        }));
     }
+}
+
+fn panicked<E>(panic: Box<dyn Any + Send>) -> LoadError<E> {
+    let message = panic
+        .downcast_ref::<&str>()
+        .copied()
+        .or(panic.downcast_ref::<String>().map(String::as_str));
+    LoadError::Panicked(message.unwrap_or("(no message)").into())
 }

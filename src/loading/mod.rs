@@ -223,7 +223,7 @@ where
     fn delegate(&self, join: &mut Join<'_, K, V, S>, key: &K) -> Job<K, V, E, S> {
         let lead = join.delegate(self.cache.inner.clone(), key.clone(), self.accepts());
         let (loading, key) = (self.loading.clone(), Some(key.clone()));
-        Job { loading, lead, key, refreshes: None, given_tags: Vec::new() }
+        Job { loading, lead, key, refreshes: None, given_tags: Vec::new(), spawned: false }
     }
 
     /// Starts reloading those of the keys that no one else has begun to.
@@ -245,6 +245,7 @@ where
                 key: Some(key),
                 refreshes: Some(slot),
                 given_tags,
+                spawned: false,
             })
         };
         job::spawn(&runtime, keys.into_iter().filter_map(begin).collect(), call);

@@ -18,6 +18,7 @@ pub use returned::Returned;
 use returned::{Replay, Verdict};
 
 use crate::Cache;
+use crate::cache::block_on::block_on;
 use crate::cache::flight::{Accepts, Join, Role, downcast};
 use crate::shard::Failure;
 use crate::sync::Arc;
@@ -99,5 +100,5 @@ where
     V: Clone,
     R: Returned<RESULT, OPTION, IS_VALUE, Value = V>,
 {
-    pollster::block_on(load(cache, key, share, || async { body() }))
+    block_on(load(cache, key, share, || async { body() }))
 }

@@ -22,7 +22,27 @@ fn weight(value: &Probe) -> u64 {
     value.id % 100
 }
 
-fn build(setup: Setup, clock: &ManualClock) -> Probed {
+#[derive(Clone, Copy, PartialEq)]
+enum Features {
+    All,
+    /// Writes then take the shortcuts, unless the cache is mirrored.
+    None,
+}
+
+fn each_variant(mut test: impl FnMut(Setup, Features)) {
+    each_setup(|setup| {
+        test(setup, Features::All);
+        if !setup.is_mirrored() {
+            test(setup, Features::None);
+        }
+    });
+}
+
+fn build(setup: Setup, features: Features, clock: &ManualClock) -> Probed {
+    if features == Features::None {
+        // Few enough entries that the tour evicts.
+        return setup.subject(setup.builder().max_capacity(CAPACITY / 3).build());
+    }
     let builder = setup
         .builder()
         .max_capacity(CAPACITY)
@@ -96,7 +116,7 @@ const TOUR: &[fn(&Probed, &ManualClock)] = &[
     |cache, _| drop(cache.insert(key(9), value(9, CAPACITY - 1))),
     |cache, _| drop(cache.insert(key(9), value(9, CAPACITY + 1))),
     |cache, _| (0..6).for_each(|id| drop(cache.insert(key(id), value(id, 2)))),
-    |cache, _| _ = cache.resize(CAPACITY - 3),
+    |cache, _| _ = cache.resize(cache.max_capacity() * 3 / 4),
     |cache, _| {
         cache.set_policy(if cache.active_policy() == Policy::Car {
             Policy::Lru
@@ -116,11 +136,13 @@ const TOUR: &[fn(&Probed, &ManualClock)] = &[
 ];
 
 /// Sizes agree with the contents, values with their keys, and no load is stuck.
-fn assert_consistent(cache: &Probed) {
+fn assert_consistent(cache: &Probed, features: Features) {
     cache.run_pending_tasks();
     let entries: Vec<_> = cache.iter().collect();
     assert_eq!(cache.len(), entries.len());
-    assert_eq!(cache.weighted_size(), entries.iter().map(|(_, value)| weight(value)).sum::<u64>());
+    let weights =
+        entries.iter().map(|it| if features == Features::All { weight(&it.1) } else { 1 });
+    assert_eq!(cache.weighted_size(), weights.sum::<u64>());
     assert!(cache.weighted_size() <= cache.max_capacity());
     for id in 0..KEYS {
         let listed = entries.iter().find(|(key, _)| key.id == id).map(|(_, value)| value);
@@ -133,10 +155,10 @@ fn assert_consistent(cache: &Probed) {
 #[test]
 fn g11_callbacks_wakers_and_drops_run_outside_every_lock_and_may_use_the_cache() {
     use Event::*;
-    const UNLOCKED: [Event; 9] = [Drop, Load, Decide, Weigh, Expire, Tag, Listen, Wake, DropWaker];
-    each_setup(|setup| {
+    const UNLOCKED: [Event; 9] = [Drop, Load, Decide, Wake, DropWaker, Weigh, Expire, Tag, Listen];
+    each_variant(|setup, features| {
         let clock = ManualClock::new();
-        let subject = build(setup, &clock);
+        let subject = build(setup, features, &clock);
         let (cache, seen) = (Cache::clone(&subject), Log::new());
         let log = seen.clone();
         let reenter = move |event| {
@@ -151,16 +173,21 @@ fn g11_callbacks_wakers_and_drops_run_outside_every_lock_and_may_use_the_cache()
         };
         probe::with_hook(reenter, || TOUR.iter().for_each(|step| step(&subject, &clock)));
         let seen = seen.take();
-        assert!(UNLOCKED.iter().all(|event| seen.contains(event)), "{seen:?}");
-        assert_consistent(&subject);
+        let mut due = UNLOCKED.iter().take_while(|&&it| features == Features::All || it != Weigh);
+        assert!(due.all(|event| seen.contains(event)), "{seen:?}");
+        assert_consistent(&subject, features);
     });
 }
 
 /// Takes the tour until user code panics, which `panics` decides from each event and its number.
 /// Returns whether any did.
-fn survives(setup: Setup, panics: impl Fn(usize, Event) -> bool + 'static) -> bool {
+fn survives(
+    setup: Setup,
+    features: Features,
+    panics: impl Fn(usize, Event) -> bool + 'static,
+) -> bool {
     let (clock, alive_before) = (ManualClock::new(), probe::alive());
-    let cache = build(setup, &clock);
+    let cache = build(setup, features, &clock);
     let (culprit, mut events) = (Rc::new(Cell::new(None)), 0);
     let accused = culprit.clone();
     let hook = move |event| {
@@ -182,9 +209,9 @@ fn survives(setup: Setup, panics: impl Fn(usize, Event) -> bool + 'static) -> bo
         }
     });
     println!("{:?}, {} steps from the end", culprit.get(), steps.len());
-    assert_consistent(&cache);
+    assert_consistent(&cache, features);
     steps.take(2).for_each(|step| step(&cache, &clock));
-    assert_consistent(&cache);
+    assert_consistent(&cache, features);
     drop(cache);
     // When a `Drop` panics, Rust leaks the rest of a hash table and a value that is being returned.
     let may_leak = matches!(culprit.get(), Some((_, Event::Drop)));
@@ -201,8 +228,9 @@ fn points(setup: Setup) -> impl Iterator<Item = usize> {
 
 #[test]
 fn g11_a_panic_in_any_user_code_reaches_the_caller_and_leaves_the_cache_usable() {
-    each_setup(|setup| {
-        let tried = points(setup).take_while(|&point| survives(setup, move |nth, _| nth == point));
+    each_variant(|setup, features| {
+        let tried = points(setup)
+            .take_while(|&point| survives(setup, features, move |nth, _| nth == point));
         assert!(tried.count() > 10);
     });
 }
@@ -211,8 +239,9 @@ fn g11_a_panic_in_any_user_code_reaches_the_caller_and_leaves_the_cache_usable()
 fn g11_a_clock_that_keeps_panicking_leaves_the_cache_usable() {
     each_setup(|setup| {
         let broken_from = |point| move |nth, event| nth >= point && event == Event::Clock;
-        let tried =
-            points(setup).step_by(3).take_while(|&point| survives(setup, broken_from(point)));
+        let tried = points(setup)
+            .step_by(3)
+            .take_while(|&point| survives(setup, Features::All, broken_from(point)));
         assert!(tried.count() > 3);
     });
 }

@@ -91,10 +91,17 @@ fn g07_concurrent_histories_are_linearizable_for_each_key() {
     each_setup(|setup| {
         seed += 1;
         // Every mirrored history has readers in it. That path's turn goes to a cache that evicts.
-        let evicts = setup.path == Path::Reader;
-        let builder = setup.builder().max_capacity(if evicts { KEYS + 1 } else { 100 });
-        for history in record(&setup.subject(builder.build()), seed) {
-            assert!(is_linearizable(&history, evicts), "{history:?}");
+        // Without a mirror, writes take the shortcuts, both to grow and to evict.
+        let turns: &[bool] = match setup.path {
+            Path::Locked => &[false, true],
+            Path::Mirrored => &[false],
+            Path::Reader => &[true],
+        };
+        for &evicts in turns {
+            let builder = setup.builder().max_capacity(if evicts { KEYS + 1 } else { 100 });
+            for history in record(&setup.subject(builder.build()), seed) {
+                assert!(is_linearizable(&history, evicts), "{history:?}");
+            }
         }
     });
 }

@@ -1,6 +1,7 @@
 //! Races with an invariant that can be checked without a history.
 
 use std::future::pending;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread::yield_now;
@@ -134,11 +135,7 @@ fn g08_g12_the_books_balance_after_writes_resizes_and_policy_switches() {
                     let key = random.u64(..30);
                     match random.u8(..50) {
                         0 => _ = cache.resize(random.u64(..100)),
-                        1 => {
-                            let migration = [Migration::Cold, Migration::Warm, Migration::Gradual];
-                            let policy = *random.choice(Policy::ALL).unwrap();
-                            cache.set_policy_with(policy, random.choice(migration).unwrap());
-                        }
+                        1 => switch_at_random(cache, &mut random),
                         2 => cache.invalidate_tag("tag"),
                         3 => cache.run_pending_tasks(),
                         4..7 => clock.advance(secs(random.u64(..10))),
@@ -163,6 +160,41 @@ fn g08_g12_the_books_balance_after_writes_resizes_and_policy_switches() {
             assert_eq!(sorted(heard.chain(cache.values())), sorted(stored.concat()));
         },
     );
+}
+
+/// With no listener to count them, the values count themselves.
+#[test]
+fn g08_g12_the_books_balance_when_writes_take_the_shortcuts() {
+    each_setup(|setup| {
+        if setup.is_mirrored() {
+            return;
+        }
+        let (cache, value) = (setup.builder().max_capacity(12).build(), Arc::new(()));
+        together(4, |thread| {
+            let mut random = fastrand::Rng::with_seed(thread);
+            for _ in 0..1000 {
+                let key = random.u64(..30);
+                match random.u8(..50) {
+                    0 => _ = cache.resize(random.u64(..20)),
+                    1 => switch_at_random(&cache, &mut random),
+                    2..6 => cache.invalidate(&key),
+                    6..15 => _ = cache.get(&key),
+                    15..30 => _ = cache.get_with_blocking(key, || value.clone()),
+                    _ => _ = cache.insert(key, value.clone()),
+                }
+            }
+        });
+        let len = cache.keys().count();
+        assert!(len as u64 <= cache.max_capacity());
+        assert_eq!([cache.len(), cache.weighted_size() as usize], [len; 2]);
+        assert_eq!(Arc::strong_count(&value), len + 1);
+        assert_eq!((cache.resize(0), Arc::strong_count(&value)), (len, 1));
+    });
+}
+
+fn switch_at_random<V>(cache: &Cache<u64, V>, random: &mut fastrand::Rng) {
+    let migration = random.choice([Migration::Cold, Migration::Warm, Migration::Gradual]).unwrap();
+    cache.set_policy_with(*random.choice(Policy::ALL).unwrap(), migration);
 }
 
 #[test]

@@ -21,8 +21,8 @@ fn two_shards(capacity: u64) -> Rig {
     Rig::with(|cache| cache.shards(2).max_capacity(capacity).weigher(|_, &value| value.into()))
 }
 
-fn insert(key: u32, weight: u32) -> impl FnOnce(&Rig) {
-    move |rig| _ = rig.insert(key, weight)
+pub fn insert(key: u32, value: u32) -> impl FnOnce(&Rig) {
+    move |rig| _ = rig.insert(key, value)
 }
 
 /// The weights that remain, once the books are seen to balance.

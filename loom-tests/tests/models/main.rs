@@ -18,6 +18,7 @@ mod promotions;
 mod refresh;
 mod removals;
 mod rig;
+mod shortcuts;
 mod superseding;
 mod switching;
 mod tags;

@@ -78,15 +78,17 @@ impl<C> Deref for Rig<C> {
 }
 
 impl<C> Rig<C> {
-    fn assemble(build: impl FnOnce(Builder, Source) -> C) -> Self {
+    fn assemble(listens: bool, build: impl FnOnce(Builder, Source) -> C) -> Self {
         let source = Source { value: Arc::new(AtomicU32::new(OLD)), asked: Arc::default() };
         let (clock, notices) = (ManualClock::new(), Arc::new(Mutex::new(Vec::new())));
         let heard = notices.clone();
-        let builder = modelled::Cache::builder()
-            .shards(1)
-            .policy(Policy::Car)
-            .clock(clock.clone())
-            .eviction_listener(move |_, value, cause| heard.lock().unwrap().push((value, cause)));
+        let mut builder =
+            modelled::Cache::builder().shards(1).policy(Policy::Car).clock(clock.clone());
+        if listens {
+            builder = builder.eviction_listener(move |_, value, cause| {
+                heard.lock().unwrap().push((value, cause));
+            });
+        }
         Self {
             cache: build(builder, source.clone()),
             source,
@@ -109,14 +111,27 @@ impl Rig {
 
     /// Its shards are made, which keeps that race out of the models that are about another.
     pub fn with(settings: impl FnOnce(Builder) -> Builder) -> Self {
-        let rig = Self::unused(settings);
-        rig.resize(rig.max_capacity());
-        rig
+        Self::unused(settings).with_shards_made()
+    }
+
+    /// It has no listener, so that its writes take the shortcuts.
+    pub fn bare(shards: usize, capacity: u64) -> Self {
+        let build = |builder: Builder, _| {
+            builder.shards(shards).max_capacity(capacity).build_with_hasher(FixedHasher::default())
+        };
+        Self::assemble(false, build).with_shards_made()
+    }
+
+    fn with_shards_made(self) -> Self {
+        self.resize(self.max_capacity());
+        self
     }
 
     /// No key has needed a shard yet.
     pub fn unused(settings: impl FnOnce(Builder) -> Builder) -> Self {
-        Self::assemble(|builder, _| settings(builder).build_with_hasher(FixedHasher::default()))
+        Self::assemble(true, |builder, _| {
+            settings(builder).build_with_hasher(FixedHasher::default())
+        })
     }
 
     pub fn holding(self, entries: impl IntoIterator<Item = (u32, u32)>) -> Self {
@@ -137,15 +152,20 @@ impl Rig {
         async move { cache.get_with(KEY, loader).await }
     }
 
-    /// Asserts that the books of a cache at rest agree with its contents, and that each value that
-    /// was `stored` is either there or was announced once.
-    pub fn assert_balanced(&self, stored: impl IntoIterator<Item = u32>) {
+    /// The sorted values of a cache at rest, whose books must agree with them.
+    pub fn audited_values(&self) -> Vec<u32> {
         let (keys, values): (Vec<_>, Vec<_>) = self.iter().unzip();
         let weight = keys.iter().map(|key| self.entry_info(key).unwrap().weight).sum();
         assert_eq!((self.len(), self.weighted_size()), (keys.len(), weight));
         assert!(weight <= self.max_capacity(), "{weight} is over the capacity");
+        sorted(values)
+    }
+
+    /// Asserts that the books agree, and that each value that was `stored` is either there or was
+    /// announced once.
+    pub fn assert_balanced(&self, stored: impl IntoIterator<Item = u32>) {
         let announced = self.notices().into_iter().map(|(value, _)| value);
-        assert_eq!(sorted(announced.chain(values)), sorted(stored));
+        assert_eq!(sorted(announced.chain(self.audited_values())), sorted(stored));
     }
 
     /// Evicts everything first, which an entry that no policy holds would outlast.
@@ -173,7 +193,7 @@ impl Rig<LoadingCache> {
         cache: impl FnOnce(Builder) -> Builder,
         loading: impl FnOnce(LoadingBuilder) -> LoadingBuilder,
     ) -> Self {
-        Self::assemble(|builder, source| {
+        Self::assemble(true, |builder, source| {
             let bulk_source = source.clone();
             let builder = cache(builder)
                 .loader(move |key| {

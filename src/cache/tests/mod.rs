@@ -2,6 +2,7 @@
 
 #[cfg(feature = "tokio")]
 mod model;
+mod shortcuts;
 mod wheel;
 
 use std::collections::HashSet;

@@ -1,6 +1,7 @@
 //! `LoadingCache`, against a backend that the test answers by hand.
 
 mod batches;
+mod brittle_keys;
 mod failures;
 mod not_found;
 mod refresh;

@@ -138,6 +138,14 @@ impl Contents {
         Options { time_to_live, tag: entry.given_tag }
     }
 
+    /// What a listener would have heard in this step, given which keys the cache still `holds`.
+    pub(super) fn infer_notices(&self, holds: impl Fn(u64) -> bool) -> Vec<Notice> {
+        let gone = self.entries.iter().filter(|&(&key, _)| !holds(key));
+        let cause = |entry| if self.is_alive(entry) { Size } else { Expired };
+        let unforeseen = gone.map(|(&key, entry)| (key, entry.value, cause(entry)));
+        self.due_notices.iter().copied().chain(unforeseen).collect()
+    }
+
     /// Ends a step with what the listener heard in it.
     pub(super) fn reconcile(&mut self, heard: impl Iterator<Item = Notice>) {
         let written = self.written.take();

@@ -144,7 +144,8 @@ fn compare_contents(real: &Subject, contents: &Contents) {
             let expiry = contents.expiry(&entry);
             let expires_in = (expiry != NEVER).then(|| settings.span(expiry - contents.now));
             (
-                Some(settings.span(contents.now - entry.written)),
+                (settings.observed || expiry != NEVER)
+                    .then(|| settings.span(contents.now - entry.written)),
                 contents.weight(entry.value),
                 expires_in,
             )
@@ -193,9 +194,14 @@ fn run(settings: Settings, steps: Vec<Step>) {
         let leaders = model.flights.values().filter_map(|flight| flight.leader);
         let spawned = leaders.filter(|it| it.caller.is_none() && it.since == model.moment).count();
         assert_eq!(real.collect_backend_calls(model.moment), spawned);
-        model.contents.reconcile(real.notices.try_iter());
+        if settings.observed {
+            model.contents.reconcile(real.notices.try_iter());
+            compare_stats(&real, &model);
+        } else {
+            let notices = model.contents.infer_notices(|key| real.holds(key));
+            model.contents.reconcile(notices.into_iter());
+        }
         compare_contents(&real, &model.contents);
-        compare_stats(&real, &model);
         assert_no_lost_wakeup(&real, &model);
         audit(&real.cache, !(model.flights.is_empty() && model.callers.is_empty()));
     }
@@ -212,7 +218,16 @@ proptest! {
     #[test]
     fn the_cache_does_what_the_model_does(
         settings in script::settings(),
-        steps in prop::collection::vec(script::step(), 1..150),
+        steps in prop::collection::vec(script::step(0.4), 1..150),
+    ) {
+        run(settings, steps);
+    }
+
+    /// Options are rare here, since one lifetime keeps its shard from the shortcuts.
+    #[test]
+    fn a_cache_that_takes_the_shortcuts_does_too(
+        settings in script::bare_settings(),
+        steps in prop::collection::vec(script::step(0.05), 1..150),
     ) {
         run(settings, steps);
     }

@@ -13,6 +13,8 @@ pub(super) struct Settings {
     pub(super) policy: Policy,
     pub(super) shards: usize,
     pub(super) mirrored: bool,
+    /// Whether the cache has a listener and statistics.
+    pub(super) observed: bool,
     pub(super) capacity: u64,
     /// Whether the cache has a weigher, `expire_after` and a tagger.
     pub(super) callbacks: [bool; 3],
@@ -104,6 +106,7 @@ pub(super) fn settings() -> impl Strategy<Value = Settings> {
             policy,
             shards,
             mirrored,
+            observed: true,
             capacity,
             callbacks,
             tick_nanos,
@@ -116,16 +119,31 @@ pub(super) fn settings() -> impl Strategy<Value = Settings> {
     })
 }
 
+/// Settings under which writes take the shortcuts.
+pub(super) fn bare_settings() -> impl Strategy<Value = Settings> {
+    settings().prop_map(|settings| Settings {
+        mirrored: false,
+        observed: false,
+        callbacks: [false; 3],
+        time_to_live: None,
+        time_to_idle: None,
+        refresh_after: None,
+        not_found: None,
+        ..settings
+    })
+}
+
 fn capacity() -> impl Strategy<Value = u64> {
     prop_oneof![3 => 0..12_u64, 1 => Just(u64::MAX)]
 }
 
-fn options() -> impl Strategy<Value = Options> {
-    (option::weighted(0.25, 0..12_u64), option::weighted(0.4, 0..TAGS))
+fn options(chance: f64) -> impl Strategy<Value = Options> {
+    (option::weighted(chance * 0.6, 0..12_u64), option::weighted(chance, 0..TAGS))
         .prop_map(|(time_to_live, tag)| Options { time_to_live, tag })
 }
 
-pub(super) fn step() -> impl Strategy<Value = Step> {
+/// `option_chance` is that of a tag on a value. A lifetime of its own is a little rarer.
+pub(super) fn step(option_chance: f64) -> impl Strategy<Value = Step> {
     use crate::Op::{Keep, Put, Remove};
     // Low keys are likelier, so that callers meet.
     let key = || (0..KEYS, 0..KEYS).prop_map(|(one, other)| one.min(other));
@@ -133,13 +151,13 @@ pub(super) fn step() -> impl Strategy<Value = Step> {
     let kind = sample::select(&[Kind::Plain, Kind::Fallible, Kind::Optional][..]);
     let migration = sample::select(&[Migration::Cold, Migration::Warm, Migration::Gradual][..]);
     let ending = prop_oneof![
-        4 => options().prop_map(Ending::Value),
+        4 => options(option_chance).prop_map(Ending::Value),
         4 => sample::select(&[Ending::NotFound, Ending::Error, Ending::Error, Ending::Panic][..]),
     ];
     prop_oneof![
         4 => key().prop_map(Step::Get),
         4 => key().prop_map(Step::ReaderGet),
-        10 => (0..KEYS, options()).prop_map(|(key, options)| Step::Insert(key, options)),
+        10 => (0..KEYS, options(option_chance)).prop_map(|(key, options)| Step::Insert(key, options)),
         3 => key().prop_map(Step::Remove),
         3 => (key(), sample::select(&[Keep, Put(()), Put(()), Remove][..])).prop_map(|(key, op)| Step::Compute(key, op)),
         1 => key().prop_map(Step::InsertIfAbsent),

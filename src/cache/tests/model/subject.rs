@@ -76,9 +76,12 @@ impl Subject {
             .max_capacity(settings.capacity)
             .time_to_live(settings.limit(settings.time_to_live))
             .time_to_idle(settings.limit(settings.time_to_idle))
-            .clock(clock.clone())
-            .record_stats()
-            .eviction_listener(move |key, value, cause| _ = notify.send((key, value, cause)));
+            .clock(clock.clone());
+        if settings.observed {
+            builder = builder
+                .record_stats()
+                .eviction_listener(move |key, value, cause| _ = notify.send((key, value, cause)));
+        }
         if settings.mirrored {
             builder = builder.mirrored();
         }
@@ -112,6 +115,7 @@ impl Subject {
             builder = builder.cache_not_found(settings.span(ticks), usize::MAX);
         }
         let cache = builder.build_with_hasher(FixedHasher::default());
+        assert_eq!(cache.inner.plain_writes, !settings.observed);
         let (reader, (callers, own_verdicts, spawned_verdicts)) =
             (cache.reader(), Default::default());
         Self {
@@ -125,6 +129,12 @@ impl Subject {
             spawned_verdicts,
             backend_calls,
         }
+    }
+
+    /// Whether the key has an entry, expired or not.
+    pub(super) fn holds(&self, key: u64) -> bool {
+        let (shard, hash) = self.cache.inner.locate(&key);
+        self.cache.inner.write(shard, |writer| writer.find(hash, &key).is_some())
     }
 
     pub(super) fn call(&mut self, id: Moment, key: u64, kind: Kind) {
