@@ -8,6 +8,13 @@ use std::hash::{BuildHasher, Hash, Hasher};
 #[derive(Clone, Default)]
 pub struct RandomState(ahash::RandomState);
 
+impl RandomState {
+    /// A hasher with fresh random keys.
+    pub fn new() -> Self {
+        Self::default()
+    }
+}
+
 impl BuildHasher for RandomState {
     type Hasher = KeyedHasher;
 
@@ -24,7 +31,14 @@ impl fmt::Debug for RandomState {
 }
 
 /// The hasher that [`RandomState`] builds.
+#[derive(Clone)]
 pub struct KeyedHasher(ahash::AHasher);
+
+impl fmt::Debug for KeyedHasher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KeyedHasher").finish_non_exhaustive()
+    }
+}
 
 macro_rules! forward_writes {
     ($($method:ident($input:ty)),*) => {$(

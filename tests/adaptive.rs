@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use tidecache::{
-    AdaptiveOptions, Bandit, Cache, CacheBuilder, ManualClock, Migration, Policy, ThompsonSampling,
+    AdaptiveOptions, Bandit, Cache, CacheBuilder, Clock, ManualClock, Migration, Policy,
+    ThompsonSampling,
 };
 
 type Seeded = Cache<u32, u32, ahash::RandomState>;
@@ -165,6 +166,28 @@ fn follows_a_resize_from_unbounded() {
     cache.resize(300);
     hit_ratio(&cache, sliding(100_000, 200, 15_000));
     assert_eq!(cache.active_policy(), Policy::Lru);
+}
+
+#[test]
+fn follows_a_shrink_that_leaves_no_key_in_the_old_sample() {
+    let cache = build(adaptive(40_000, lru_first().sample_size(30)));
+    hit_ratio(&cache, 1_000..42_000);
+    cache.resize(20);
+    hit_ratio(&cache, looping(30, 6_000));
+    assert_eq!(cache.active_policy(), Policy::Lirs);
+}
+
+#[test]
+fn a_clock_and_a_bandit_may_be_chosen_at_run_time() {
+    let manual = ManualClock::new();
+    let clock: Box<dyn Clock> = Box::new(Arc::new(manual.clone()) as Arc<dyn Clock>);
+    let bandit: Box<dyn Bandit> = Box::new(scripted(flip));
+    let options = lru_first().epoch_duration(Duration::from_secs(1)).bandit(bandit);
+    let cache = build(adaptive(10, options).clock(clock));
+    hit_ratio(&cache, 0..100);
+    manual.advance(Duration::from_secs(1));
+    hit_ratio(&cache, 100..200);
+    assert_eq!(cache.policy_report().switches, 1);
 }
 
 #[test]

@@ -43,3 +43,13 @@ pub trait Bandit: Send + 'static {
     /// before there is one. An answer that is not an arm leaves things as they are.
     fn select(&mut self, current: Policy) -> Policy;
 }
+
+impl<B: Bandit + ?Sized> Bandit for Box<B> {
+    fn record(&mut self, arm: Policy, hits: u64, misses: u64) {
+        B::record(self, arm, hits, misses);
+    }
+
+    fn select(&mut self, current: Policy) -> Policy {
+        B::select(self, current)
+    }
+}

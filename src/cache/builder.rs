@@ -121,12 +121,23 @@ where
         Self { shards: Some(shards), ..self }
     }
 
-    /// Serves hits from an immutable copy of each shard, with no lock and without ever waiting for
-    /// a writer. Reads are still never stale. [`Cache::reader`] is faster yet.
+    /// Serves hits from an immutable copy of each shard, with no lock and no wait for a writer.
+    /// Reads are still never stale. [`Cache::reader`] is faster yet.
+    ///
+    /// A read that the copy cannot answer takes the lock as usual. Once such reads have paid for it,
+    /// one of them copies its shard afresh.
     ///
     /// It suits caches that are read far more than written, and holds a second clone of each key
     /// and value: put large values in an `Arc`. A removed value's clone drops later, by the next
     /// [`run_pending_tasks`](Cache::run_pending_tasks) or once half of a shard's copies are dead.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let routes = tidecache::Cache::builder().max_capacity(10_000).mirrored().build();
+    /// routes.insert("/tides", Arc::<str>::from("forecast-service"));
+    /// assert_eq!(routes.get("/tides").as_deref(), Some("forecast-service"));
+    /// ```
     pub fn mirrored(self) -> Self
     where
         K: Clone,

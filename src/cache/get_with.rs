@@ -173,6 +173,12 @@ where
     }
 
     /// [`try_get_with`](Self::try_get_with) for code that is not async.
+    ///
+    /// ```
+    /// let ports = tidecache::Cache::new(100);
+    /// assert!(ports.try_get_with_blocking("web", || "http".parse::<u16>()).is_err());
+    /// assert_eq!(ports.try_get_with_blocking("web", || "80".parse::<u16>()), Ok(80));
+    /// ```
     #[inline]
     pub fn try_get_with_blocking<E>(
         &self,

@@ -177,6 +177,13 @@ where
 
     /// Returns a clone of the key's value, unseen by the policy, the idle deadline and the
     /// statistics.
+    ///
+    /// ```
+    /// let cache = tidecache::Cache::builder().record_stats().build();
+    /// cache.insert(1, "one");
+    /// assert_eq!(cache.peek(&1), Some("one"));
+    /// assert_eq!(cache.stats().hits, 0);
+    /// ```
     pub fn peek<Q>(&self, key: &Q) -> Option<V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
@@ -186,6 +193,12 @@ where
     }
 
     /// Whether the key has a value. Like [`peek`](Self::peek), it leaves no trace.
+    ///
+    /// ```
+    /// let cache = tidecache::Cache::new(100);
+    /// cache.insert("tide".to_owned(), 4);
+    /// assert!(cache.contains_key("tide"));
+    /// ```
     pub fn contains_key<Q>(&self, key: &Q) -> bool
     where
         Q: Hash + Equivalent<K> + ?Sized,

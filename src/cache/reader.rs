@@ -17,7 +17,8 @@ use crate::shard::{Pinned, Shard};
 /// other read, and every read of a cache without a mirror, takes the lock and clones the value.
 /// Like any read, it never returns a value that was replaced or removed before it began.
 ///
-/// An idle reader keeps at most one snapshot a shard alive, and the last value that it cloned.
+/// Like a clone, a reader keeps its cache alive. An idle one also holds at most one snapshot a shard,
+/// and the last value that it cloned. It never starts a load or a refresh.
 pub struct Reader<K, V, S = RandomState> {
     cache: Cache<K, V, S>,
     pinned: Box<[Pinned<K, V>]>,

@@ -118,7 +118,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         }
     }
 
-    /// Returns how many entries went.
+    /// Returns how many entries went. With no debtor to spare it serves a resize, which is long.
     pub(super) fn shed_from_fullest(&mut self, except: Option<usize>, wanted: u64) -> usize {
         let cache = self.cache;
         let Some(fullest) = cache.commons.budget.fullest(except) else {
@@ -126,6 +126,9 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
             thread::yield_now();
             return 0;
         };
+        if except.is_none() {
+            cache.shards[fullest].give_way();
+        }
         self.lock_regardless(&cache.shards[fullest]).shed(wanted)
     }
 
@@ -143,7 +146,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         if let Some(debtor) = self.after.more.as_ref().and_then(|more| more.debtor) {
             attempt!(self.settle(debtor));
         }
-        let More { removals, wakers, litter, tune, written, panic, .. } =
+        let More { removals, wakers, litter, tune, written, shrink_tags, panic, .. } =
             self.after.more.take().map(|more| *more).unwrap_or_default();
         first_panic = panic.or(first_panic);
         for waker in wakers {
@@ -154,6 +157,9 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         }
         for litter in litter {
             attempt!(drop(litter));
+        }
+        if shrink_tags {
+            self.cache.commons.tags.shrink();
         }
         if tune {
             attempt!(self.cache.tune(written));

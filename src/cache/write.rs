@@ -204,6 +204,9 @@ where
 
     /// Sets the capacity, evicts down to it, and returns how many entries went.
     ///
+    /// The number of [shards](crate::CacheBuilder::shards) stays as it was built. Evicted keys and
+    /// values are dropped, but the tables keep their size, for the cache to grow into again.
+    ///
     /// ```
     /// let cache = tidecache::Cache::new(100);
     /// for n in 0..100 {
@@ -226,6 +229,9 @@ where
         while let excess @ 1.. = self.weighted_size().saturating_sub(self.max_capacity()) {
             evicted += sequel.shed_from_fullest(None, excess);
         }
+        sequel.finish();
+        // A sample that suited the old size may hold none of the keys that come now.
+        inner.tune(None);
         evicted
     }
 
@@ -254,6 +260,7 @@ impl<K, V, S> Inner<K, V, S> {
     fn write_all(&self, mut write: impl FnMut(&mut Writer<'_, K, V>)) {
         let mut sequel = self.sequel();
         for shard in self.shards.all_made() {
+            shard.give_way();
             write(&mut sequel.lock(shard));
         }
     }

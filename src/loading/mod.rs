@@ -271,3 +271,7 @@ impl<K, V, E, S> fmt::Debug for LoadingCache<K, V, E, S> {
         f.debug_tuple("LoadingCache").field(&self.cache).finish()
     }
 }
+
+// As for `Cache`. A loader's panic is caught in its task.
+impl<K, V, E, S> std::panic::UnwindSafe for LoadingCache<K, V, E, S> {}
+impl<K, V, E, S> std::panic::RefUnwindSafe for LoadingCache<K, V, E, S> {}

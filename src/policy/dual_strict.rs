@@ -29,7 +29,9 @@ impl DualStrictPolicy {
 
     fn count_requests(&mut self, count: u8, places: u64) {
         self.requests_since_decay += u64::from(count);
-        if self.requests_since_decay >= places.saturating_mul(DECAY_PERIOD) {
+        // While a cache shrinks it has more entries than places, and each of them pays for the pass.
+        let period = places.max(self.ranks.len() as u64).saturating_mul(DECAY_PERIOD);
+        if self.requests_since_decay >= period {
             self.requests_since_decay = 0;
             (0..self.ranks.len()).for_each(|rank| self.ranks.halve(rank));
         }

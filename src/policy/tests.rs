@@ -224,3 +224,13 @@ fn a_gradual_handover_ends_by_itself() {
 fn an_empty_policy_is_small() {
     assert!(size_of::<Evictor>() <= 384, "{}", size_of::<Evictor>());
 }
+
+#[test]
+fn dual_strict_decays_no_more_often_while_a_shrink_is_under_way() {
+    let (mut policy, mut cells) = (DualStrictPolicy::default(), Table::new(Policy::Lru, 64).cells);
+    cells.weights.fill(1);
+    (0..KEYS).for_each(|slot| policy.insert(slot, &mut cells));
+    cells.capacity = 0;
+    (0..KEYS).for_each(|slot| policy.hit(slot, 1, &mut cells));
+    assert_eq!(policy.ranks.counter_sum(), 2 * u64::from(KEYS));
+}

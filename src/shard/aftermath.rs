@@ -62,6 +62,8 @@ pub(crate) struct More<K, V> {
     pub(crate) tune: bool,
     /// The hash of the key that was stored.
     pub(crate) written: Option<u32>,
+    /// Whether the tag index is due to shrink.
+    pub(crate) shrink_tags: bool,
 }
 
 impl<K, V> Aftermath<K, V> {
@@ -103,6 +105,7 @@ impl<K, V> Default for More<K, V> {
             panic: None,
             tune: false,
             written: None,
+            shrink_tags: false,
         }
     }
 }

@@ -13,9 +13,12 @@ use crate::sync::{Arc, ArcSwapOption, AtomicU64, Ordering, fence, hint};
 
 /// The fixed cost of a publication, in locked hits.
 const BASE_PRICE: usize = 16;
+/// Vacant slots that cost as much to pass as one entry does to copy.
+const VACANCIES_PER_COPY: usize = 16;
 /// Locked hits that one write cancels: with more than one write in nine, nothing is published.
 const WRITE_PENALTY: usize = 8;
-/// The most locked hits asked for each copy. The price doubles for as long as snapshots decay.
+/// The most locked hits asked for each copy. The price doubles for as long as snapshots decay,
+/// or are replaced with nothing to add, as when hits fall through for a refresh.
 const MAX_PRICE_PER_COPY: usize = 16;
 /// The generation that stands for no snapshot.
 const WITHDRAWN: u64 = 0;
@@ -34,6 +37,8 @@ struct Pace {
     /// Plain loads and stores: a lost count only delays a publication.
     credit: hint::AtomicUsize,
     price_per_copy: hint::AtomicUsize,
+    /// The cost of passing the vacant slots, in copies.
+    vacancy_cost: hint::AtomicUsize,
     writes_since_publication: hint::AtomicUsize,
     publications: hint::AtomicU64,
 }
@@ -62,7 +67,12 @@ impl<K, V> Mirror<K, V> {
 
     #[inline]
     fn price(&self, entries: usize) -> usize {
-        (entries + BASE_PRICE) * self.pace.price_per_copy.load(Ordering::Relaxed)
+        (self.cost(entries) + BASE_PRICE) * self.pace.price_per_copy.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    fn cost(&self, entries: usize) -> usize {
+        entries + self.pace.vacancy_cost.load(Ordering::Relaxed)
     }
 
     /// A read that comes after a write comes after every change of generation before that write, so
@@ -159,10 +169,9 @@ impl<K, V> Mirror<K, V> {
         let Decay { copies, dead_copies, .. } = store.decay();
         if copies > 0 {
             let dearer = |price: usize| (price * 2).min(MAX_PRICE_PER_COPY);
-            update(
-                &self.pace.price_per_copy,
-                |price| if dead_copies > 0 { dearer(price) } else { 1 },
-            );
+            update(&self.pace.price_per_copy, |price| {
+                if dead_copies == 0 && store.len() > copies { 1 } else { dearer(price) }
+            });
         }
         let next = next.map(|mut snapshot| {
             snapshot.generation = self.pace.publications.fetch_add(1, Ordering::Relaxed) + 1;
@@ -185,6 +194,7 @@ impl<K, V> Writer<'_, K, V> {
     pub(super) fn charge_mirror(&mut self, mirror: &Mirror<K, V>) {
         update(&mirror.pace.writes_since_publication, |writes| writes.saturating_add(1));
         update(&mirror.pace.credit, |credit| credit.saturating_sub(WRITE_PENALTY));
+        update(&mirror.pace.vacancy_cost, |_| self.state.store.vacancies() / VACANCIES_PER_COPY);
         let decay = self.state.store.decay();
         if decay.dead_copies > decay.copies / 2 || decay.dead_weight > decay.weight / 2 {
             self.switch_snapshot(mirror, None);
@@ -198,7 +208,7 @@ impl<K, V> Writer<'_, K, V> {
         let (decay, entries) = (self.state.store.decay(), self.state.store.len());
         let writes = mirror.pace.writes_since_publication.load(Ordering::Relaxed);
         let paid = writes.saturating_add(mirror.pace.credit.load(Ordering::Relaxed)) + BASE_PRICE
-            >= entries;
+            >= mirror.cost(entries);
         if paid && entries > 0 && (decay.dead_copies > 0 || decay.copies < entries) {
             self.state.store.copy_into(draft, mirror.copy);
             self.switch_snapshot(mirror, Some(std::mem::replace(draft, Snapshot::new())));
@@ -207,9 +217,11 @@ impl<K, V> Writer<'_, K, V> {
         }
     }
 
+    /// For a shard that is about to be emptied, and so starts afresh.
     pub(super) fn withdraw_mirror(&mut self) {
         if let Some(mirror) = self.shard.mirror.as_deref() {
             self.switch_snapshot(mirror, None);
+            mirror.pace.price_per_copy.store(1, Ordering::Relaxed);
         }
     }
 

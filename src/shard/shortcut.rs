@@ -33,9 +33,9 @@ impl<K: Eq, V> Shard<K, V> {
         if !(state.is_bare() && state.flights.is_empty()) {
             return Err((key, value));
         }
-        if let Some((slot, entry)) = state.store.find(hash, &key) {
-            self.promotions.record(&commons.hit_mode, &entry.hits, slot);
+        if let Some((slot, _)) = state.store.find(hash, &key) {
             self.promotions.drain(&commons.hit_mode, |slot| state.store.promote(slot));
+            self.promotions.record(&commons.hit_mode, &state.store.entry(slot).hits, slot);
             let replaced = Some((key, state.store.replace_value(slot, value)));
             return Ok(Taken {
                 replaced,

@@ -61,8 +61,9 @@ impl TagIndex {
         });
     }
 
-    fn remove(&self, tag: Tag, place: Place) {
-        let Some(map) = self.places.get() else { return };
+    /// Returns whether it is time to [`shrink`](Self::shrink).
+    fn remove(&self, tag: Tag, place: Place) -> bool {
+        let Some(map) = self.places.get() else { return false };
         let mut emptied = false;
         map.edit(tag, |places| {
             places.remove(&place);
@@ -73,10 +74,14 @@ impl TagIndex {
             !emptied
         });
         // Shrinking visits every tag, so it waits until half as many have left.
-        if emptied
+        emptied
             && self.departures.fetch_add(1, Ordering::Relaxed)
                 >= self.shrink_at.load(Ordering::Relaxed)
-        {
+    }
+
+    /// A pass over the whole index, so the caller holds no shard's lock.
+    pub(crate) fn shrink(&self) {
+        if let Some(map) = self.places.get() {
             self.departures.store(0, Ordering::Relaxed);
             self.shrink_at.store(SHRINK_AFTER.max(map.len() / 2), Ordering::Relaxed);
             map.shrink_to_fit();
@@ -145,7 +150,9 @@ impl<K, V> Writer<'_, K, V> {
         }
         let kept: HashSet<&Tag> = next.into_iter().flat_map(Tags::iter).collect();
         for tag in tags.given.into_iter().chain(tags.derived).filter(|tag| !kept.contains(tag)) {
-            self.commons.tags.remove(tag, (self.shard.index as u32, slot));
+            if self.commons.tags.remove(tag, (self.shard.index as u32, slot)) {
+                self.after.more().shrink_tags = true;
+            }
         }
     }
 

@@ -253,6 +253,7 @@ impl<K, V> Writer<'_, K, V> {
         self.withdraw_mirror();
         self.retain(|_, _| false);
         self.state.store.shrink_if_empty();
+        self.changed = true;
     }
 
     /// `draft` is for the mirror's copies, and must outlive the lock.

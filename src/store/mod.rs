@@ -42,6 +42,12 @@ impl<K, V, P> Store<K, V, P> {
         self.slots.len()
     }
 
+    /// Slots that held an entry once, which a pass over the store still visits.
+    #[inline]
+    pub(crate) fn vacancies(&self) -> usize {
+        self.slots.vacant.len()
+    }
+
     #[inline]
     pub(crate) fn weight(&self) -> u64 {
         self.weight

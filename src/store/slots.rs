@@ -32,7 +32,7 @@ impl<K, V> Entry<K, V> {
 pub(crate) struct Slots<K, V> {
     pub(super) index: Index,
     entries: Vec<Option<Entry<K, V>>>,
-    vacant: Vec<Slot>,
+    pub(super) vacant: Vec<Slot>,
     /// Slots past the end weigh 1, so an unweighted cache keeps this empty.
     weights: Vec<u64>,
     pub(super) capacity: u64,

@@ -40,6 +40,12 @@ impl<T> RwLock<T> {
         self.lock.try_write().unwrap_or_else(|| self.wait_to_write())
     }
 
+    /// Lets the longest waiter go first. Whoever holds the lock for long, again and again, calls this
+    /// in between: a waiter that naps would almost never find it free.
+    pub(crate) fn give_way(&self) {
+        drop(self.queue.lock());
+    }
+
     #[cold]
     fn wait_to_read(&self) -> RwLockReadGuard<'_, T> {
         self.wait_for(|| self.lock.try_read())
@@ -112,6 +118,25 @@ mod tests {
             }
         });
         assert_eq!(*pair.read(), (1600, 1600));
+    }
+
+    #[test]
+    fn a_holder_that_gives_way_relocks_only_after_the_queued_waiter() {
+        let (lock, read) = (RwLock::new(()), AtomicBool::new(false));
+        let held = lock.write();
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                let _held = lock.read();
+                read.store(true, Ordering::Relaxed);
+            });
+            while !lock.queue.is_locked() {
+                thread::yield_now();
+            }
+            drop(held);
+            lock.give_way();
+            let _held = lock.write();
+            assert!(read.load(Ordering::Relaxed));
+        });
     }
 
     #[test]

@@ -48,6 +48,8 @@ impl<T> RwLock<T> {
         self.0.read().unwrap()
     }
 
+    pub(crate) fn give_way(&self) {}
+
     pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
         count_lock();
         self.0.write().unwrap()

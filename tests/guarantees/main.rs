@@ -7,6 +7,7 @@ mod contents;
 mod loads;
 mod memory;
 mod probe;
+mod publication;
 mod settings;
 mod time;
 mod user_code;
