@@ -38,24 +38,49 @@ impl<C: Clock + ?Sized> Clock for Arc<C> {
 
 /// The clock that a cache was built with.
 pub(crate) enum Timekeeper {
-    System { origin: Instant },
+    System { origin: Instant, coarse_origin: Nanos },
     Custom(Box<dyn Clock>),
 }
 
 impl Timekeeper {
     pub(crate) fn system() -> Self {
-        Self::System { origin: Instant::now() }
+        // Read first, so that it never makes the time seem earlier.
+        let coarse_origin = coarse_now().unwrap_or(0);
+        Self::System { origin: Instant::now(), coarse_origin }
     }
 
     /// Always before [`NEVER`].
     #[inline]
     pub(crate) fn now(&self) -> Nanos {
         let now = match self {
-            Self::System { origin } => origin.elapsed(),
+            Self::System { origin, .. } => origin.elapsed(),
             Self::Custom(clock) => clock.now(),
         };
         nanos(now).min(NEVER - 1)
     }
+
+    /// Whether `moment` is so far off that a glance can tell. The exact time costs more than the rest
+    /// of a hit, since the processor first finishes every read that came before.
+    #[inline]
+    pub(crate) fn is_long_before(&self, moment: Nanos) -> bool {
+        let Self::System { coarse_origin, .. } = self else { return false };
+        coarse_now().is_some_and(|now| now.saturating_sub(*coarse_origin) + COARSE_LAG < moment)
+    }
+}
+
+/// How far [`coarse_now`] is allowed to trail. The kernel advances it at least every 10 ms.
+const COARSE_LAG: Nanos = 1_000_000_000;
+
+/// The clock behind [`Instant`] as of the kernel's last tick, where there is such a thing.
+#[inline]
+fn coarse_now() -> Option<Nanos> {
+    #[cfg(target_os = "linux")]
+    {
+        let time = rustix::time::clock_gettime(rustix::time::ClockId::MonotonicCoarse);
+        Some(time.tv_sec as Nanos * 1_000_000_000 + time.tv_nsec as Nanos)
+    }
+    #[cfg(not(target_os = "linux"))]
+    None
 }
 
 /// A clock that moves only when told to, for tests. Clones share one time.
@@ -138,5 +163,24 @@ impl Clock for TokioClock {
     fn now(&self) -> Duration {
         let _context = self.runtime.as_ref().map(tokio::runtime::Handle::enter);
         self.origin.elapsed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_glance_vouches_only_for_distant_moments_on_the_systems_clock() {
+        const HOUR: Nanos = 3600 * 1_000_000_000;
+        let mut system = Timekeeper::system();
+        assert!(!system.is_long_before(0) && !system.is_long_before(COARSE_LAG));
+        assert_eq!(system.is_long_before(HOUR), cfg!(target_os = "linux"));
+        // As if it had been built this long ago, which no machine has been up for less than.
+        let age = 100_000_000;
+        let Timekeeper::System { coarse_origin, .. } = &mut system else { unreachable!() };
+        *coarse_origin = coarse_origin.saturating_sub(age);
+        assert!(!system.is_long_before(COARSE_LAG + age));
+        assert!(!Timekeeper::Custom(Box::new(ManualClock::new())).is_long_before(HOUR));
     }
 }

@@ -9,7 +9,7 @@ use super::sequel::Listener;
 use super::stats::Tally;
 use super::switching::Switchboard;
 use super::terms::{Appraiser, collect_tags};
-use super::{Cache, Inner};
+use super::{Cache, Inner, ReadPath};
 use crate::adaptive::{AdaptiveOptions, Sampler};
 use crate::clock::{Clock, Timekeeper, nanos};
 use crate::hash::RandomState;
@@ -338,12 +338,16 @@ where
         let count = self.shards.unwrap_or_else(|| default_shards(self.max_capacity, weighted));
         let sampler = Sampler::new();
         let (switchboard, active) = Switchboard::new(self.policy, self.adaptive, &sampler);
-        let plain = self.mirror.is_none() && !self.record_stats;
+        let read_path = match self.mirror {
+            Some(_) => ReadPath::Mirrored,
+            None if self.record_stats => ReadPath::Counted,
+            None => ReadPath::Plain,
+        };
         let timed = self.time_rules.need_clock() || self.appraiser.sets_lifetimes();
         let inner = Arc::new(Inner {
             shards: Shards::new(count, self.max_capacity, active, self.mirror),
-            plain,
-            plain_writes: plain
+            read_path,
+            plain_writes: read_path == ReadPath::Plain
                 && !timed
                 && self.listener.is_none()
                 && !self.appraiser.has_callbacks(),

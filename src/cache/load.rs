@@ -173,7 +173,7 @@ where
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<M::Output> {
         let this = self.as_mut().project();
         if let Stage::Looking(key) = this.stage
-            && let Some(value) = this.cache.get(key.query(), Miss::Provisional)
+            && let Some(value) = this.cache.get(key.query(), Miss::Provisional, || ())
         {
             return Poll::Ready(M::answer(Ok(value)));
         }

@@ -10,6 +10,7 @@ pub(crate) mod flight;
 mod get_with;
 mod iter;
 mod load;
+mod lookup;
 mod reader;
 mod sequel;
 pub(crate) mod stats;
@@ -29,6 +30,8 @@ pub use builder::CacheBuilder;
 pub use compute::{Computed, Op};
 pub use dual::DualCache;
 use hashbrown::Equivalent;
+pub(crate) use lookup::Miss;
+use lookup::ReadPath;
 pub use reader::Reader;
 use sequel::Listener;
 pub use stats::Stats;
@@ -59,9 +62,8 @@ pub struct Cache<K, V, S = RandomState> {
 
 pub(crate) struct Inner<K, V, S> {
     pub(crate) shards: Shards<K, V>,
-    /// Whether a hit has neither a mirror to try nor statistics to keep.
-    plain: bool,
-    /// Whether the settings also let writes take a shard's shortcuts.
+    read_path: ReadPath,
+    /// Whether the settings let writes take a shard's shortcuts.
     plain_writes: bool,
     pub(crate) commons: Commons,
     hasher: S,
@@ -83,50 +85,6 @@ impl<K, V, S: BuildHasher> Inner<K, V, S> {
         let hash = KeyHash::of(key, &self.hasher);
         (&self.shards[hash.shard(self.shards.len())], hash.local())
     }
-
-    /// Returns the key's value and counts a hit.
-    #[inline(always)]
-    fn get<Q>(&self, key: &Q, miss: Miss) -> Option<V>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        if self.plain { self.get_plain(key) } else { self.get_with_features(key, miss) }
-    }
-
-    /// Small enough to inline, which lets the processor overlap one lookup's waits with the next's.
-    #[inline(always)]
-    fn get_plain<Q>(&self, key: &Q) -> Option<V>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        let hash = KeyHash::of(key, &self.hasher);
-        let shard = self.shards.made(hash.shard(self.shards.len()))?;
-        shard.get_locked(&self.commons, hash.local(), key, || ())
-    }
-
-    #[inline(never)]
-    fn get_with_features<Q>(&self, key: &Q, miss: Miss) -> Option<V>
-    where
-        Q: Hash + Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        let (shard, hash) = self.locate(key);
-        let value = shard.get(&self.commons, hash, key, || ());
-        if value.is_some() || miss == Miss::Final {
-            self.count_lookup(value.is_some());
-        }
-        value
-    }
-}
-
-/// Whether a lookup that finds nothing is to be counted.
-#[derive(Clone, Copy, PartialEq)]
-enum Miss {
-    Final,
-    /// The caller looks again under the lock, and counts that.
-    Provisional,
 }
 
 impl<K, V> Cache<K, V>
@@ -172,7 +130,7 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        self.inner.get(key, Miss::Final)
+        self.inner.get(key, Miss::Final, || ())
     }
 
     /// Returns a clone of the key's value, unseen by the policy, the idle deadline and the

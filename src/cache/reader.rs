@@ -5,10 +5,10 @@ use std::hash::{BuildHasher, Hash};
 
 use hashbrown::Equivalent;
 
-use super::Cache;
 use super::stats::PrivateCount;
+use super::{Cache, Miss};
 use crate::hash::{KeyHash, RandomState};
-use crate::shard::{Pinned, Shard};
+use crate::shard::Pinned;
 
 /// The fastest way to read a [mirrored](crate::CacheBuilder::mirrored) cache: one for each thread
 /// or task, from [`Cache::reader`].
@@ -21,7 +21,7 @@ use crate::shard::{Pinned, Shard};
 /// and the last value that it cloned. It never starts a load or a refresh.
 pub struct Reader<K, V, S = RandomState> {
     cache: Cache<K, V, S>,
-    pinned: Box<[Pinned<K, V>]>,
+    pins: Box<[Pinned<K, V>]>,
     cloned: Option<V>,
     hits: Option<PrivateCount>,
 }
@@ -40,7 +40,7 @@ impl<K, V, S> Cache<K, V, S> {
     pub fn reader(&self) -> Reader<K, V, S> {
         Reader {
             cache: self.clone(),
-            pinned: (0..self.inner.shards.len()).map(|_| None).collect(),
+            pins: self.inner.shards.empty_pins(),
             cloned: None,
             hits: self.inner.tally.as_ref().map(|tally| tally.private_hits()),
         }
@@ -54,39 +54,21 @@ where
     S: BuildHasher,
 {
     /// Returns the key's value, and counts a hit.
-    #[inline]
+    #[inline(always)]
     pub fn get<Q>(&mut self, key: &Q) -> Option<&V>
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
         let inner = &*self.cache.inner;
         let hash = KeyHash::of(key, &inner.hasher);
-        let index = hash.shard(inner.shards.len());
-        let shard = &inner.shards[index];
-        if let hit @ Some(_) =
-            shard.get_pinned(&mut self.pinned[index], &inner.commons, hash.local(), key)
-        {
+        if let hit @ Some(_) = inner.shards.get_pinned(&mut self.pins, &inner.commons, hash, key) {
             if let Some(hits) = &self.hits {
                 hits.increment();
             }
             return hit;
         }
-        self.cloned = self.cache.get_locked(shard, hash.local(), key);
+        self.cloned = inner.get_past_mirror(hash, key, Miss::Final, || ());
         self.cloned.as_ref()
-    }
-}
-
-impl<K, V: Clone, S> Cache<K, V, S> {
-    #[inline(never)]
-    fn get_locked<Q: Equivalent<K> + ?Sized>(
-        &self,
-        shard: &Shard<K, V>,
-        hash: u32,
-        key: &Q,
-    ) -> Option<V> {
-        let value = shard.get_past_mirror(&self.inner.commons, hash, key, || ());
-        self.inner.count_lookup(value.is_some());
-        value
     }
 }
 

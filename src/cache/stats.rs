@@ -112,7 +112,7 @@ impl Tally {
         &self.stripes[THREAD.with(|thread| *thread) & (self.stripes.len() - 1)]
     }
 
-    #[inline(never)]
+    #[inline]
     fn add_one(&self, counter: impl FnOnce(&Stripe) -> &hint::AtomicU64) {
         counter(self.stripe()).fetch_add(1, Ordering::Relaxed);
     }

@@ -21,8 +21,8 @@ use futures_util::stream::FuturesUnordered;
 use hashbrown::Equivalent;
 use job::{Job, Loading};
 
-use crate::cache::Cache;
 use crate::cache::flight::{Accepts, Join, Lead, Role, downcast};
+use crate::cache::{self, Cache};
 use crate::hash::RandomState;
 use crate::shard::Refreshing;
 use crate::sync::{Arc, Runtime};
@@ -159,11 +159,8 @@ where
     where
         Q: Hash + Equivalent<K> + ?Sized,
     {
-        let inner = &*self.cache.inner;
-        let (shard, hash) = inner.locate(key);
         let mut due = false;
-        let value = shard.get(&inner.commons, hash, key, || due = true)?;
-        inner.count_lookup(true);
+        let value = self.cache.inner.get(key, cache::Miss::Provisional, || due = true)?;
         if due {
             refresh();
         }

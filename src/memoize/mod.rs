@@ -18,6 +18,7 @@ pub use returned::Returned;
 use returned::{Replay, Verdict};
 
 use crate::Cache;
+use crate::cache::Miss;
 use crate::cache::block_on::block_on;
 use crate::cache::flight::{Accepts, Join, Role, downcast};
 use crate::shard::Failure;
@@ -26,11 +27,8 @@ use crate::sync::Arc;
 /// Returns the cached value, or else a copy of the key to [`load`], which counts the miss.
 #[inline]
 pub fn hit<P: Parts, V: Clone>(cache: &Cache<P::Stored, V>, parts: P) -> Result<V, P::Stored> {
-    let (inner, query) = (&*cache.inner, Query(parts));
-    let (shard, hash) = inner.locate(&query);
-    let value = shard.get(&inner.commons, hash, &query, || ()).ok_or_else(|| query.0.store())?;
-    inner.count_lookup(true);
-    Ok(value)
+    let query = Query(parts);
+    cache.inner.get(&query, Miss::Provisional, || ()).ok_or_else(|| query.0.store())
 }
 
 /// Shares another call's result, or runs `body` and shares that. `share` says whether and how an

@@ -59,6 +59,17 @@ impl SharedHitMode {
         Self { limit: limit.into(), queued: queued.into() }
     }
 
+    /// Counts a hit, and returns whether its slot is to be queued.
+    #[inline(always)]
+    pub(super) fn count(&self, counter: &AtomicU8) -> bool {
+        let hits = counter.load(Ordering::Relaxed);
+        if hits >= self.limit.load(Ordering::Relaxed) {
+            return false;
+        }
+        counter.store(hits + 1, Ordering::Relaxed);
+        self.queued.load(Ordering::Relaxed) && hits == 0
+    }
+
     pub(super) fn set(&self, mode: HitMode) {
         self.limit.store(mode.limit, Ordering::Relaxed);
         self.queued.store(mode.queued, Ordering::Relaxed);
@@ -77,18 +88,14 @@ impl Default for Promotions {
 impl Promotions {
     #[inline(always)]
     pub(super) fn record(&self, mode: &SharedHitMode, counter: &AtomicU8, slot: Slot) {
-        let hits = counter.load(Ordering::Relaxed);
-        if hits < mode.limit.load(Ordering::Relaxed) {
-            counter.store(hits + 1, Ordering::Relaxed);
-            if mode.queued.load(Ordering::Relaxed) && hits == 0 {
-                self.push(slot);
-            }
+        if mode.count(counter) {
+            self.push(slot);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn push(&self, slot: Slot) {
+    pub(super) fn push(&self, slot: Slot) {
         if let Some(ring) = self.0.get() {
             ring.push(slot);
         }

@@ -4,12 +4,12 @@
 //! credit covers the copy, and withdraws its snapshot once half of it is dead.
 
 use crossbeam_utils::CachePadded;
-use hashbrown::Equivalent;
 
 use super::aftermath::Litter;
-use super::{Commons, Shard, Writer};
+use super::windows::{Pinned, Windows};
+use super::{Shard, Writer};
 use crate::store::{CopyEntry, Decay, Snapshot, Store};
-use crate::sync::{Arc, ArcSwapOption, AtomicU64, Ordering, fence, hint};
+use crate::sync::{Arc, Ordering, hint};
 
 /// The fixed cost of a publication, in locked hits.
 const BASE_PRICE: usize = 16;
@@ -20,14 +20,11 @@ const WRITE_PENALTY: usize = 8;
 /// The most locked hits asked for each copy. The price doubles for as long as snapshots decay,
 /// or are replaced with nothing to add, as when hits fall through for a refresh.
 const MAX_PRICE_PER_COPY: usize = 16;
-/// The generation that stands for no snapshot.
-const WITHDRAWN: u64 = 0;
 
 /// Only the holder of the shard's write lock changes anything here but `credit`.
 pub(crate) struct Mirror<K, V> {
-    current: ArcSwapOption<Snapshot<K, V>>,
-    /// Names the current snapshot, so that a reader can check the one it holds with a plain load.
-    generation: AtomicU64,
+    windows: Windows<K, V>,
+    shard: usize,
     copy: CopyEntry<K, V>,
     pace: CachePadded<Pace>,
 }
@@ -40,11 +37,7 @@ struct Pace {
     /// The cost of passing the vacant slots, in copies.
     vacancy_cost: hint::AtomicUsize,
     writes_since_publication: hint::AtomicUsize,
-    publications: hint::AtomicU64,
 }
-
-/// A reader's own hold on a shard's snapshot.
-pub(crate) type Pinned<K, V> = Option<Arc<Snapshot<K, V>>>;
 
 fn update(counter: &hint::AtomicUsize, change: impl FnOnce(usize) -> usize) -> usize {
     let value = change(counter.load(Ordering::Relaxed));
@@ -53,10 +46,9 @@ fn update(counter: &hint::AtomicUsize, change: impl FnOnce(usize) -> usize) -> u
 }
 
 impl<K, V> Mirror<K, V> {
-    pub(super) fn new(copy: CopyEntry<K, V>) -> Box<Self> {
+    pub(super) fn new(windows: Windows<K, V>, shard: usize, copy: CopyEntry<K, V>) -> Box<Self> {
         let pace = CachePadded::new(Pace { price_per_copy: 1.into(), ..Pace::default() });
-        let generation = AtomicU64::new(WITHDRAWN);
-        Box::new(Self { current: ArcSwapOption::empty(), generation, copy, pace })
+        Box::new(Self { windows, shard, copy, pace })
     }
 
     /// Counts a hit that took the lock, and returns whether a publication is now paid for.
@@ -74,74 +66,9 @@ impl<K, V> Mirror<K, V> {
     fn cost(&self, entries: usize) -> usize {
         entries + self.pace.vacancy_cost.load(Ordering::Relaxed)
     }
-
-    /// A read that comes after a write comes after every change of generation before that write, so
-    /// it cannot keep using a snapshot that the write did not mark. SeqCst, as for a dead copy.
-    #[inline]
-    fn generation(&self) -> u64 {
-        self.generation.load(Ordering::SeqCst)
-    }
 }
 
 impl<K, V> Shard<K, V> {
-    /// A hit without the lock. `None` says nothing about the key.
-    #[inline]
-    pub(super) fn get_mirrored<Q>(
-        &self,
-        mirror: &Mirror<K, V>,
-        commons: &Commons,
-        hash: u32,
-        key: &Q,
-    ) -> Option<V>
-    where
-        Q: Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        if mirror.generation() == WITHDRAWN {
-            return None;
-        }
-        self.hit_copy(mirror.current.load().as_ref()?, commons, hash, key).cloned()
-    }
-
-    /// The same through a snapshot that the caller keeps, which spares the swap's bookkeeping.
-    #[inline]
-    pub(crate) fn get_pinned<'a, Q>(
-        &self,
-        pinned: &'a mut Pinned<K, V>,
-        commons: &Commons,
-        hash: u32,
-        key: &Q,
-    ) -> Option<&'a V>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let mirror = self.mirror.as_ref()?;
-        if pinned.as_ref().map_or(WITHDRAWN, |held| held.generation) != mirror.generation() {
-            repin(pinned, mirror);
-        }
-        self.hit_copy(pinned.as_ref()?, commons, hash, key)
-    }
-
-    #[inline]
-    fn hit_copy<'a, Q>(
-        &self,
-        snapshot: &'a Snapshot<K, V>,
-        commons: &Commons,
-        hash: u32,
-        key: &Q,
-    ) -> Option<&'a V>
-    where
-        Q: Equivalent<K> + ?Sized,
-    {
-        let copy = snapshot.find(hash, key)?;
-        if copy.timed && !snapshot.admits_read(copy.slot, commons.clock.now()) {
-            return None;
-        }
-        self.promotions.record(&commons.hit_mode, &copy.hits, copy.slot);
-        commons.sampler.note_hit(hash);
-        Some(&copy.value)
-    }
-
     /// Publishes, unless another reader just did.
     #[cold]
     pub(super) fn publish_if_paid(&self, mirror: &Mirror<K, V>) {
@@ -158,11 +85,6 @@ impl<K, V> Shard<K, V> {
     }
 }
 
-#[cold]
-fn repin<K, V>(pinned: &mut Pinned<K, V>, mirror: &Mirror<K, V>) {
-    *pinned = mirror.current.load_full();
-}
-
 impl<K, V> Mirror<K, V> {
     /// Returns the retired snapshot, to be dropped outside the lock.
     fn switch(&self, store: &mut Store<K, V>, next: Option<Snapshot<K, V>>) -> Pinned<K, V> {
@@ -173,17 +95,12 @@ impl<K, V> Mirror<K, V> {
                 if dead_copies == 0 && store.len() > copies { 1 } else { dearer(price) }
             });
         }
-        let next = next.map(|mut snapshot| {
-            snapshot.generation = self.pace.publications.fetch_add(1, Ordering::Relaxed) + 1;
+        let next = next.map(|snapshot| {
             self.pace.credit.store(0, Ordering::Relaxed);
             self.pace.writes_since_publication.store(0, Ordering::Relaxed);
             Arc::new(snapshot)
         });
-        let generation = next.as_ref().map_or(WITHDRAWN, |snapshot| snapshot.generation);
-        self.current.store(next.clone());
-        self.generation.store(generation, Ordering::Relaxed);
-        // This retires every copy at once, and needs the same fence as marking one dead.
-        fence(Ordering::SeqCst);
+        self.windows[self.shard].show(next.clone());
         store.replace_snapshot(next)
     }
 }

@@ -20,6 +20,7 @@ mod shortcut;
 mod switching;
 mod tags;
 mod watches;
+mod windows;
 mod write;
 
 use std::collections::BTreeMap;
@@ -34,7 +35,6 @@ use hits::Promotions;
 pub(crate) use hits::SharedHitMode;
 pub(crate) use loads::{Claim, Turn};
 use mirror::Mirror;
-pub(crate) use mirror::Pinned;
 pub use read::EntryInfo;
 #[cfg(feature = "tokio")]
 pub(crate) use reloads::{AbsenceRules, Refreshing};
@@ -43,13 +43,14 @@ pub(crate) use shortcut::Taken;
 use tags::ShardTags;
 pub(crate) use tags::{Tag, TagIndex, Tags};
 pub(crate) use watches::Observed;
+pub(crate) use windows::Pinned;
 pub(crate) use write::{Terms, Writer};
 
 use crate::adaptive::Sampler;
 use crate::clock::Timekeeper;
 use crate::column::Slot;
 use crate::policy::{Evictor, Policy};
-use crate::store::{CopyEntry, Store, TimeRules};
+use crate::store::{Store, TimeRules};
 use crate::sync::RwLock;
 
 /// What the shards of one cache share.
@@ -109,7 +110,7 @@ impl<K, V> Shard<K, V> {
         shards: usize,
         max_capacity: u64,
         policy: Policy,
-        mirror: Option<CopyEntry<K, V>>,
+        mirror: Option<Box<Mirror<K, V>>>,
     ) -> Self {
         let share = max_capacity / shards as u64;
         let evictor = Evictor::new(policy, share);
@@ -120,12 +121,7 @@ impl<K, V> Shard<K, V> {
             max_capacity,
             extras: None,
         };
-        Self {
-            state: RwLock::new(state),
-            promotions: Promotions::default(),
-            mirror: mirror.map(Mirror::new),
-            index,
-        }
+        Self { state: RwLock::new(state), promotions: Promotions::default(), mirror, index }
     }
 
     #[inline]

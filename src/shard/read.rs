@@ -24,29 +24,8 @@ pub struct EntryInfo {
 }
 
 impl<K, V> Shard<K, V> {
-    /// Returns the key's value and counts a hit. `on_due` is called if it is time for a refresh.
+    /// [`get_locked`](Self::get_locked) that also helps to pay for the mirror, if there is one.
     #[inline(always)]
-    pub(crate) fn get<Q>(
-        &self,
-        commons: &Commons,
-        hash: u32,
-        key: &Q,
-        on_due: impl FnOnce(),
-    ) -> Option<V>
-    where
-        Q: Equivalent<K> + ?Sized,
-        V: Clone,
-    {
-        if let Some(mirror) = &self.mirror
-            && let hit @ Some(_) = self.get_mirrored(mirror, commons, hash, key)
-        {
-            return hit;
-        }
-        self.get_past_mirror(commons, hash, key, on_due)
-    }
-
-    /// The rest of a [`get`](Self::get) that the mirror, if there is one, could not answer.
-    #[inline(never)]
     pub(crate) fn get_past_mirror<Q>(
         &self,
         commons: &Commons,
@@ -67,7 +46,7 @@ impl<K, V> Shard<K, V> {
         Some(value)
     }
 
-    /// All of a [`get`](Self::get), in a shard without a mirror.
+    /// Returns the key's value and counts a hit. `on_due` is called if it is time for a refresh.
     #[inline(always)]
     pub(crate) fn get_locked<Q>(
         &self,
@@ -163,6 +142,9 @@ fn admits_read<K, V>(
     entry: &Entry<K, V>,
     on_due: impl FnOnce(),
 ) -> bool {
+    if store.is_surely_plain(slot, &commons.clock) {
+        return true;
+    }
     let now = commons.clock.now();
     let alive = now < store.expiry(slot, entry);
     if alive {

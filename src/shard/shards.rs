@@ -5,6 +5,8 @@
 use std::ops::Index;
 
 use super::Shard;
+use super::mirror::Mirror;
+use super::windows::{Window, Windows};
 use crate::policy::Policy;
 use crate::store::CopyEntry;
 use crate::sync::{Mutex, OnceLock};
@@ -13,6 +15,7 @@ type Place<K, V> = OnceLock<Box<Shard<K, V>>>;
 
 pub(crate) struct Shards<K, V> {
     shards: Box<[Place<K, V>]>,
+    pub(super) windows: Windows<K, V>,
     /// Held while a shard is made.
     making: Mutex<()>,
     /// As the cache was built. Whoever changes one of these first makes every shard.
@@ -29,7 +32,8 @@ impl<K, V> Shards<K, V> {
         mirror: Option<CopyEntry<K, V>>,
     ) -> Self {
         let shards = (0..count).map(|_| OnceLock::new()).collect();
-        Self { shards, making: Mutex::new(()), max_capacity, policy, mirror }
+        let windows = (0..mirror.map_or(0, |_| count)).map(|_| Window::new()).collect();
+        Self { shards, windows, making: Mutex::new(()), max_capacity, policy, mirror }
     }
 
     #[inline]
@@ -58,7 +62,8 @@ impl<K, V> Shards<K, V> {
     fn make(&self, index: usize) -> &Shard<K, V> {
         let _making = self.making.lock();
         self.shards[index].get_or_init(|| {
-            Box::new(Shard::new(index, self.len(), self.max_capacity, self.policy, self.mirror))
+            let mirror = self.mirror.map(|copy| Mirror::new(self.windows.clone(), index, copy));
+            Box::new(Shard::new(index, self.len(), self.max_capacity, self.policy, mirror))
         })
     }
 }

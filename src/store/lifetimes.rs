@@ -3,7 +3,7 @@
 use super::Store;
 use super::slots::Entry;
 use super::wheel::Wheel;
-use crate::clock::{NEVER, Nanos};
+use crate::clock::{NEVER, Nanos, Timekeeper};
 use crate::column::{Slot, cell};
 use crate::sync::{AtomicU64, Ordering};
 
@@ -64,6 +64,7 @@ impl Lifetimes {
     }
 
     /// The first moment, idleness aside, at which a read of a timed entry has more to do.
+    #[inline]
     pub(super) fn plain_until(&self, slot: Slot) -> Nanos {
         match self.refreshes.get(slot as usize) {
             // A refresh runs. If it fails, a snapshot could not learn when the next is due.
@@ -152,6 +153,14 @@ impl<K, V, P> Store<K, V, P> {
     pub(crate) fn written(&self, slot: Slot) -> Option<Nanos> {
         let times = self.lifetimes.as_ref()?;
         (times.rules.ages || self.entry(slot).timed).then(|| times.written[slot as usize])
+    }
+
+    /// Whether a read of a timed entry has nothing to do, as far as can be told without the time.
+    #[inline]
+    pub(crate) fn is_surely_plain(&self, slot: Slot, clock: &Timekeeper) -> bool {
+        self.lifetimes.as_ref().is_some_and(|times| {
+            times.rules.time_to_idle == NEVER && clock.is_long_before(times.plain_until(slot))
+        })
     }
 
     /// Extends a timed entry's idle deadline.

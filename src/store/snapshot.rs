@@ -1,12 +1,13 @@
 //! An immutable flat table of copies of a store's entries, which can be read without its lock.
 //!
-//! A snapshot is a subset of the truth: the store marks a copy dead before the entry changes.
+//! A snapshot is a subset of the truth: the store marks a copy dead before the entry changes, and
+//! marks the whole snapshot retired before it stops doing so.
 
 use hashbrown::{Equivalent, HashTable};
 
 use super::Store;
 use super::slots::Entry;
-use crate::clock::{NEVER, Nanos};
+use crate::clock::{NEVER, Nanos, Timekeeper};
 use crate::column::{Slot, cell};
 use crate::hash::widen;
 use crate::policy::Entries;
@@ -25,8 +26,11 @@ pub(crate) struct Copied<K, V> {
     pub(crate) timed: bool,
 }
 
+// What every hit reads comes first, to share a cache line.
+#[repr(C)]
 pub(crate) struct Snapshot<K, V> {
-    pub(crate) generation: u64,
+    retired: AtomicBool,
+    /// Holds the copies themselves. The store's way, an index of slots, costs a hit a fifth more.
     copies: HashTable<Copied<K, V>>,
     /// By slot: until when a timed copy may be served.
     plain_until: Vec<Nanos>,
@@ -41,7 +45,7 @@ impl<K, V> Snapshot<K, V> {
     pub(crate) fn new() -> Self {
         let (copies, plain_until, last_read) = Default::default();
         Self {
-            generation: 0,
+            retired: AtomicBool::new(false),
             copies,
             plain_until,
             last_read,
@@ -50,7 +54,13 @@ impl<K, V> Snapshot<K, V> {
         }
     }
 
-    #[inline]
+    /// A reader asks this first. SeqCst, as for a dead copy.
+    #[inline(always)]
+    pub(crate) fn is_retired(&self) -> bool {
+        self.retired.load(Ordering::SeqCst)
+    }
+
+    #[inline(always)]
     pub(crate) fn find<Q>(&self, hash: u32, key: &Q) -> Option<&Copied<K, V>>
     where
         Q: Equivalent<K> + ?Sized,
@@ -61,9 +71,14 @@ impl<K, V> Snapshot<K, V> {
     }
 
     /// Whether a timed copy may be served now. If so, this counts as a read of it.
-    #[inline]
-    pub(crate) fn admits_read(&self, slot: Slot, now: Nanos) -> bool {
-        if now >= self.plain_until[slot as usize] {
+    #[inline(never)]
+    pub(crate) fn admits_read(&self, slot: Slot, clock: &Timekeeper) -> bool {
+        let plain_until = self.plain_until[slot as usize];
+        if self.time_to_idle == NEVER && clock.is_long_before(plain_until) {
+            return true;
+        }
+        let now = clock.now();
+        if now >= plain_until {
             return false;
         }
         let Some(last_read) = self.last_read.get(slot as usize) else { return true };
@@ -133,6 +148,10 @@ impl<K, V, P> Store<K, V, P> {
     ) -> Option<Arc<Snapshot<K, V>>> {
         let retired = self.slots.snapshot.take();
         if let Some(retired) = &retired {
+            // Release, so that a reader who sees this also finds the successor.
+            retired.retired.store(true, Ordering::Release);
+            // This retires every copy at once, and needs the same fence as marking one dead.
+            fence(Ordering::SeqCst);
             for copy in retired.copies.iter().filter(|copy| !copy.dead.load(Ordering::Relaxed)) {
                 let entry = self.slots.at_mut(copy.slot);
                 entry.mirrored = false;

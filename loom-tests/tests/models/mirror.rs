@@ -33,7 +33,7 @@ fn read_against_eviction() {
     assert_never_stale(other_key_is_hot, |rig| _ = rig.insert(3, NEW), None);
 }
 
-/// No copy is marked dead: only the generation turns readers away.
+/// No copy is marked dead: only the snapshot's retirement turns readers away.
 #[test]
 fn read_against_withdrawal() {
     assert_never_stale(two_entries, |rig| rig.invalidate_all(), None);
