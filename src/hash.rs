@@ -82,13 +82,19 @@ impl KeyHash {
 
     #[inline]
     pub(crate) fn shard(self, shards: usize) -> usize {
-        ((u64::from(self.0 as u32) * shards as u64) >> 32) as usize
+        reduce(self.0 as u32, shards)
     }
 
     #[inline]
     pub(crate) fn local(self) -> u32 {
         (self.0 >> 32) as u32
     }
+}
+
+/// Maps a hash evenly onto `0..len`, by its high bits.
+#[inline(always)]
+pub(crate) fn reduce(hash: u32, len: usize) -> usize {
+    ((u64::from(hash) * len as u64) >> 32) as usize
 }
 
 /// Repeats a local hash for hashbrown, which reads both the lowest and the highest bits of 64.

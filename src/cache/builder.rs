@@ -2,10 +2,10 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use super::sequel::Listener;
+use super::sharding::{cores, default_shards};
 use super::stats::Tally;
 use super::switching::Switchboard;
 use super::terms::{Appraiser, collect_tags};
@@ -20,18 +20,6 @@ use crate::sync::{Arc, Mutex};
 
 /// The most shards that can be asked for.
 const MAX_SHARDS: usize = 65_536;
-/// A cache gets up to this many shards as soon as each has a usable number of entries.
-const FEW_SHARDS: u64 = 8;
-/// That number: a policy needs entries to choose among.
-const USABLE_ENTRIES: u64 = 256;
-/// It gets more only while each has this many, which costs no hit ratio.
-const AMPLE_ENTRIES: u64 = 1024;
-/// What an entry is taken to weigh for that purpose, if there is a weigher: it may count bytes.
-const ASSUMED_WEIGHT: u64 = 4096;
-/// The most shards by default, for each core. Writers stall the readers of their shard.
-const SHARDS_PER_CORE: usize = 8;
-/// Bounds on that. The lower keeps a pass over one shard short.
-const MANY_SHARDS: std::ops::RangeInclusive<usize> = 64..=256;
 
 /// Settings for a [`Cache`], from [`Cache::builder`]. With none, the cache is unbounded and nothing
 /// expires.
@@ -334,8 +322,10 @@ where
     where
         S: BuildHasher + Send + Sync + 'static,
     {
-        let weighted = self.appraiser.weigher.is_some();
-        let count = self.shards.unwrap_or_else(|| default_shards(self.max_capacity, weighted));
+        let (weighted, mirrored) = (self.appraiser.weigher.is_some(), self.mirror.is_some());
+        let count = self
+            .shards
+            .unwrap_or_else(|| default_shards(self.max_capacity, weighted, mirrored, cores()));
         let sampler = Sampler::new();
         let (switchboard, active) = Switchboard::new(self.policy, self.adaptive, &sampler);
         let read_path = match self.mirror {
@@ -368,7 +358,7 @@ where
             resizing: Mutex::new(()),
             switchboard,
             #[cfg(feature = "tokio")]
-            timer: OnceLock::new(),
+            timer: std::sync::OnceLock::new(),
         });
         #[cfg(feature = "tokio")]
         if let Some(interval) = self.reclaim_every {
@@ -385,17 +375,4 @@ impl<K, V> fmt::Debug for CacheBuilder<K, V> {
             .field("policy", &self.policy)
             .finish_non_exhaustive()
     }
-}
-
-/// Asked once, since the answer takes several system calls.
-fn cores() -> usize {
-    static CORES: OnceLock<usize> = OnceLock::new();
-    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
-}
-
-fn default_shards(max_capacity: u64, weighted: bool) -> usize {
-    let most = (cores() * SHARDS_PER_CORE).clamp(*MANY_SHARDS.start(), *MANY_SHARDS.end());
-    let entries = if weighted { max_capacity / ASSUMED_WEIGHT } else { max_capacity };
-    let few = (max_capacity / USABLE_ENTRIES).clamp(1, FEW_SHARDS);
-    (entries / AMPLE_ENTRIES).clamp(few, most as u64) as usize
 }

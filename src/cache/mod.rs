@@ -13,6 +13,7 @@ mod load;
 mod lookup;
 mod reader;
 mod sequel;
+mod sharding;
 pub(crate) mod stats;
 mod switching;
 pub(crate) mod terms;

@@ -4,6 +4,7 @@
 //! eviction has nothing to record. A full bucket forgets its oldest arrival.
 
 use crate::cpu::{matching_words, prefetch};
+use crate::hash::reduce;
 
 /// Arrivals to a bucket: as many as fill a 64-byte cache line.
 const WAYS: usize = 8;
@@ -81,7 +82,7 @@ impl Arrivals {
 
     #[inline]
     fn bucket(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.buckets.len() as u64) >> 32) as usize
+        reduce(hash, self.buckets.len())
     }
 
     #[cold]

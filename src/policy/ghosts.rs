@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use crate::column::with_headroom;
 use crate::cpu::prefetch;
+use crate::hash::reduce;
 
 /// As a link, the end of a chain: it is never the number of a ghost.
 const END: u32 = u32::MAX;
@@ -129,7 +130,7 @@ impl Ghosts {
     /// Uses the low half of the hash first: samples are chosen by the high bits.
     #[inline]
     fn bucket(&self, hash: u32) -> usize {
-        ((u64::from(hash.rotate_left(16)) * self.buckets.len() as u64) >> 32) as usize
+        reduce(hash.rotate_left(16), self.buckets.len())
     }
 
     /// Squeezes out removed ghosts, renumbers the rest from zero and leaves room for more.

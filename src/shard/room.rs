@@ -1,6 +1,7 @@
 //! A shard's dealings with the [`Budget`]: making room, and giving it up.
 
 use super::{Budget, RemovalCause, State, Writer};
+use crate::hash::reduce;
 
 /// A shard evicts its own entries unless another has more by over one part in this many.
 /// Hashing alone spreads counts about that far in small shards.
@@ -18,7 +19,7 @@ impl<K, V> State<K, V> {
     #[inline(always)]
     pub(super) fn is_starved(&self, index: usize, budget: &Budget, hash: u32) -> bool {
         // Any other shard will do to compare with, and the key's hash picks one at no cost.
-        let other = ((u64::from(hash) * budget.shards() as u64) >> 32) as usize;
+        let other = reduce(hash, budget.shards());
         let plenty = self.store.len() + self.store.len() / IMBALANCE + 1;
         self.store.weight() == 0 || (budget.len_of(other) > plenty && other != index)
     }

@@ -7,6 +7,7 @@
 
 use crate::column::Slot;
 use crate::cpu::{matching_bytes, prefetch};
+use crate::hash::reduce;
 
 const WAYS: usize = 12;
 /// The mean number of slots a bucket at which the index grows. Under 2% then miss their own bucket.
@@ -64,7 +65,7 @@ impl Index {
 
     #[inline(always)]
     fn home(&self, hash: u32) -> usize {
-        ((u64::from(hash) * self.buckets.len() as u64) >> 32) as usize
+        reduce(hash, self.buckets.len())
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 //! midway through a change, and hands out whatever leaves so that the caller can drop it.
 
 pub(crate) mod cores;
+mod flat;
 mod index;
 mod lifetimes;
 mod migrate;

@@ -3,13 +3,13 @@
 //! A snapshot is a subset of the truth: the store marks a copy dead before the entry changes, and
 //! marks the whole snapshot retired before it stops doing so.
 
-use hashbrown::{Equivalent, HashTable};
+use hashbrown::Equivalent;
 
 use super::Store;
+use super::flat::FlatTable;
 use super::slots::Entry;
 use crate::clock::{NEVER, Nanos, Timekeeper};
 use crate::column::{Slot, cell};
-use crate::hash::widen;
 use crate::policy::Entries;
 use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Ordering, fence};
 
@@ -30,8 +30,8 @@ pub(crate) struct Copied<K, V> {
 #[repr(C)]
 pub(crate) struct Snapshot<K, V> {
     retired: AtomicBool,
-    /// Holds the copies themselves. The store's way, an index of slots, costs a hit a fifth more.
-    copies: HashTable<Copied<K, V>>,
+    /// Holds the copies themselves. The store's way, an index of slots, costs a hit a quarter more.
+    copies: FlatTable<Copied<K, V>>,
     /// By slot: until when a timed copy may be served.
     plain_until: Vec<Nanos>,
     /// By slot, with a time to idle: the last read through this snapshot.
@@ -65,7 +65,7 @@ impl<K, V> Snapshot<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let copy = self.copies.find(widen(hash), |copy| key.equivalent(&copy.key))?;
+        let copy = self.copies.find(hash, |copy| key.equivalent(&copy.key))?;
         // SeqCst, to pair with the fence in `mark_dead`. The copy itself never changes.
         (!copy.dead.load(Ordering::SeqCst)).then_some(copy)
     }
@@ -93,7 +93,7 @@ impl<K, V> Snapshot<K, V> {
     }
 
     pub(super) fn copy_of(&self, slot: Slot, hash: u32) -> Option<&Copied<K, V>> {
-        self.copies.find(widen(hash), |copy| copy.slot == slot)
+        self.copies.find(hash, |copy| copy.slot == slot)
     }
 }
 
@@ -118,8 +118,8 @@ impl<K, V, P> Store<K, V, P> {
         snapshot: &mut Snapshot<K, V>,
         (copy_key, copy_value): CopyEntry<K, V>,
     ) {
-        let hash_of = |copied: &Copied<K, V>| widen(self.entry(copied.slot).hash);
-        snapshot.copies.reserve(self.len(), hash_of);
+        let hashes: Vec<u32> = self.iter_from(0).map(|(_, entry)| entry.hash).collect();
+        snapshot.copies = FlatTable::planned_for(&hashes);
         for (slot, entry) in self.iter_from(0) {
             if let Some(times) = self.lifetimes.as_ref().filter(|_| entry.timed) {
                 snapshot.time_to_idle = times.rules.time_to_idle;
@@ -136,7 +136,7 @@ impl<K, V, P> Store<K, V, P> {
             let key = snapshot.half_copied.take().expect("set above");
             let (hits, dead) = (AtomicU8::new(0), AtomicBool::new(false));
             let copied = Copied { key, value, slot, hits, dead, timed: entry.timed };
-            snapshot.copies.insert_unique(widen(entry.hash), copied, hash_of);
+            snapshot.copies.insert(entry.hash, copied);
         }
     }
 
@@ -207,7 +207,7 @@ impl<K, V, P> Store<K, V, P> {
             assert_eq!(entry.mirrored, copy.is_some_and(|copy| !copy.dead.load(Ordering::Relaxed)));
             mirrored += usize::from(entry.mirrored);
         }
-        let copies = self.slots.snapshot.iter().flat_map(|snapshot| &snapshot.copies);
+        let copies = self.slots.snapshot.iter().flat_map(|snapshot| snapshot.copies.iter());
         assert_eq!(copies.filter(|copy| !copy.dead.load(Ordering::Relaxed)).count(), mirrored);
         assert_eq!(self.decay.copies - self.decay.dead_copies, mirrored);
     }

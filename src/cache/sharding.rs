@@ -1,0 +1,54 @@
+//! How many shards a cache gets by default.
+
+use std::ops::RangeInclusive;
+use std::sync::OnceLock;
+
+/// A cache gets up to this many shards as soon as each has a usable number of entries.
+const FEW_SHARDS: u64 = 8;
+/// That number: a policy needs entries to choose among.
+const USABLE_ENTRIES: u64 = 256;
+/// It gets more only while each has this many, which costs no hit ratio.
+const AMPLE_ENTRIES: u64 = 1024;
+/// Writers stall the readers of their shard, so each core can use this many.
+const SHARDS_PER_CORE: u64 = 8;
+/// Past that, more shards only keep passes short, and their headers crowd the processor's cache.
+/// One is added for each this many entries.
+const LARGE_ENTRIES: u64 = 4096;
+/// The same in a mirrored cache, whose hits meet no lock.
+const LARGE_MIRRORED_ENTRIES: u64 = 8192;
+/// Bounds on the most shards, between which the cores decide.
+const MANY_SHARDS: RangeInclusive<u64> = 64..=256;
+/// What an entry is taken to weigh, if there is a weigher: it may count bytes.
+const ASSUMED_WEIGHT: u64 = 4096;
+
+/// Asked once, since the answer takes several system calls.
+pub(super) fn cores() -> usize {
+    static CORES: OnceLock<usize> = OnceLock::new();
+    *CORES.get_or_init(|| std::thread::available_parallelism().map_or(1, usize::from))
+}
+
+pub(super) fn default_shards(capacity: u64, weighted: bool, mirrored: bool, cores: usize) -> usize {
+    let entries = if weighted { capacity / ASSUMED_WEIGHT } else { capacity };
+    let for_cores = cores as u64 * SHARDS_PER_CORE;
+    let for_size = entries / if mirrored { LARGE_MIRRORED_ENTRIES } else { LARGE_ENTRIES };
+    let wanted = for_cores.max(for_size).min(entries / AMPLE_ENTRIES);
+    let few = (capacity / USABLE_ENTRIES).clamp(1, FEW_SHARDS);
+    wanted.clamp(few, for_cores.clamp(*MANY_SHARDS.start(), *MANY_SHARDS.end())) as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shards_grow_with_the_capacity_and_the_cores() {
+        let capacities = [0, 511, 1_000, 10_000, 100_000, 1_000_000, u64::MAX];
+        let shards = |weighted, mirrored, cores| {
+            capacities.map(|capacity| default_shards(capacity, weighted, mirrored, cores))
+        };
+        assert_eq!(shards(false, false, 2), [1, 1, 3, 9, 24, 64, 64]);
+        assert_eq!(shards(false, true, 2), [1, 1, 3, 9, 16, 64, 64]);
+        assert_eq!(shards(true, false, 2), [1, 1, 3, 8, 8, 8, 64]);
+        assert_eq!(shards(false, false, 96), [1, 1, 3, 9, 97, 256, 256]);
+    }
+}
