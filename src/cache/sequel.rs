@@ -118,7 +118,7 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
         }
     }
 
-    /// Returns how many entries went. With no debtor to spare it serves a resize, which is long.
+    /// Returns how many entries went.
     pub(super) fn shed_from_fullest(&mut self, except: Option<usize>, wanted: u64) -> usize {
         let cache = self.cache;
         let Some(fullest) = cache.commons.budget.fullest(except) else {
@@ -126,9 +126,6 @@ impl<'a, K, V, S> Sequel<'a, K, V, S> {
             thread::yield_now();
             return 0;
         };
-        if except.is_none() {
-            cache.shards[fullest].give_way();
-        }
         self.lock_regardless(&cache.shards[fullest]).shed(wanted)
     }
 

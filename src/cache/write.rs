@@ -260,7 +260,6 @@ impl<K, V, S> Inner<K, V, S> {
     fn write_all(&self, mut write: impl FnMut(&mut Writer<'_, K, V>)) {
         let mut sequel = self.sequel();
         for shard in self.shards.all_made() {
-            shard.give_way();
             write(&mut sequel.lock(shard));
         }
     }

@@ -129,11 +129,6 @@ impl<K, V> Shard<K, V> {
         self.index
     }
 
-    /// To be called before a write that may hold the lock for long.
-    pub(crate) fn give_way(&self) {
-        self.state.give_way();
-    }
-
     /// Asserts that a shard with no operation in progress is sound and has nothing left over.
     /// Returns its weight and its entries' tags.
     #[cfg(test)]

@@ -4,8 +4,10 @@
 //! swap it, and check on release for sleepers to wake, which costs a hit a tenth of its time.
 //!
 //! So no one here is woken by a release. A waiter spins for about the length of a write. After that
-//! it parks in a queue, whose head alone keeps trying, yielding and then napping between tries.
+//! it parks in a queue, whose head alone keeps trying, yielding and then napping between tries. A
+//! head that keeps losing holds new writers back, or one in a tight loop could starve it.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -15,19 +17,23 @@ pub(crate) use spin::{RwLockReadGuard, RwLockWriteGuard};
 const SPINS: u32 = 64;
 /// Tries that give the core away, in case the holder was preempted.
 const YIELDS: u32 = 32;
+/// The try at which a waiter starts to hold writers back: while it still yields, and so is quick.
+const PATIENCE: u32 = SPINS + YIELDS / 2;
 /// The wait between further tries. By then the holder is in a pass over its shard, or off its core.
 const NAP: Duration = Duration::from_micros(100);
 
-// The lock word comes first, to share a cache line with the start of the value.
+// The value comes last, so that all this shares a cache line with its start.
 #[repr(C)]
 pub(crate) struct RwLock<T> {
-    lock: spin::RwLock<T>,
+    /// Set by the head of the queue. Relaxed: it only decides who goes first.
+    starving: AtomicBool,
     queue: Mutex<()>,
+    lock: spin::RwLock<T>,
 }
 
 impl<T> RwLock<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self { lock: spin::RwLock::new(value), queue: Mutex::new(()) }
+        Self { starving: false.into(), queue: Mutex::new(()), lock: spin::RwLock::new(value) }
     }
 
     #[inline(always)]
@@ -37,12 +43,14 @@ impl<T> RwLock<T> {
 
     #[inline(always)]
     pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
+        if self.starving.load(Ordering::Relaxed) {
+            self.give_way();
+        }
         self.lock.try_write().unwrap_or_else(|| self.wait_to_write())
     }
 
-    /// Lets the longest waiter go first. Whoever holds the lock for long, again and again, calls this
-    /// in between: a waiter that naps would almost never find it free.
-    pub(crate) fn give_way(&self) {
+    #[cold]
+    fn give_way(&self) {
         drop(self.queue.lock());
     }
 
@@ -73,10 +81,15 @@ impl<T> RwLock<T> {
             if self.lock.writer_count() == 0
                 && let Some(guard) = attempt()
             {
+                if tries > PATIENCE {
+                    self.starving.store(false, Ordering::Relaxed);
+                }
                 return guard;
             }
-            if tries == SPINS {
-                _head_of_queue = Some(self.queue.lock());
+            match tries {
+                SPINS => _head_of_queue = Some(self.queue.lock()),
+                PATIENCE => self.starving.store(true, Ordering::Relaxed),
+                _ => {}
             }
             pause(&mut tries);
         }
@@ -94,7 +107,6 @@ fn pause(tries: &mut u32) {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::{AtomicBool, Ordering};
     use std::thread;
 
     use super::*;
@@ -121,7 +133,7 @@ mod tests {
     }
 
     #[test]
-    fn a_holder_that_gives_way_relocks_only_after_the_queued_waiter() {
+    fn a_writer_that_relocks_at_once_comes_after_a_starving_waiter() {
         let (lock, read) = (RwLock::new(()), AtomicBool::new(false));
         let held = lock.write();
         thread::scope(|scope| {
@@ -129,13 +141,12 @@ mod tests {
                 let _held = lock.read();
                 read.store(true, Ordering::Relaxed);
             });
-            while !lock.queue.is_locked() {
+            while !lock.starving.load(Ordering::Relaxed) {
                 thread::yield_now();
             }
             drop(held);
-            lock.give_way();
             let _held = lock.write();
-            assert!(read.load(Ordering::Relaxed));
+            assert!(read.load(Ordering::Relaxed) && !lock.starving.load(Ordering::Relaxed));
         });
     }
 

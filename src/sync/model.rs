@@ -48,8 +48,6 @@ impl<T> RwLock<T> {
         self.0.read().unwrap()
     }
 
-    pub(crate) fn give_way(&self) {}
-
     pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
         count_lock();
         self.0.write().unwrap()
