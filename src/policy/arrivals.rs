@@ -11,8 +11,8 @@ const WAYS: usize = 8;
 
 /// A time, which moves on with each arrival. It wraps, so only ages can be compared.
 pub(super) type Stamp = u32;
-/// The time between arrivals. It keeps stamps even, which leaves their holders a bit.
-const TICK: Stamp = 2;
+/// The time between arrivals. It leaves the holder of a stamp its two lowest bits.
+const TICK: Stamp = 4;
 
 /// Newest first. A hash of zero marks an unused way.
 #[derive(Clone, Copy, Default)]
@@ -117,7 +117,7 @@ mod tests {
     #[test]
     fn remembers_the_latest_arrival_across_growth_and_wrapping() {
         let hash = |key: u32| key.wrapping_mul(0x9e37_79b9);
-        let mut arrivals = Arrivals { now: Stamp::MAX - 241, ..Arrivals::default() };
+        let mut arrivals = Arrivals { now: Stamp::MAX - 243, ..Arrivals::default() };
         for key in 1..=100 {
             assert_eq!(arrivals.record(hash(key), 8 * key as usize), None);
         }

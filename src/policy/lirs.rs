@@ -5,8 +5,8 @@
 //! whose hand stamps each hit entry as it passes, so the first that it cannot pass is the bottom of
 //! the stack, and a key is "in the stack" if it was seen after that entry's stamp.
 //!
-//! Unlike the paper, an entry hit twice earns a second lap, a cold resident that is hit always
-//! turns hot, and the cold share tunes itself.
+//! Unlike the paper, each hit earns a lap, up to three, a cold resident that is hit always turns
+//! hot, and the cold share tunes itself.
 
 use super::arrivals::{Arrivals, Stamp};
 use super::queues::{Item, Queues, Tier};
@@ -18,15 +18,18 @@ const MIN_COLD: f64 = 0.02;
 /// The greatest share. More gains little on recency and costs on everything else.
 const MAX_COLD: f64 = 0.2;
 /// Entries by which the cold share grows when twice the share would have saved a miss.
-const GROWTH: f64 = 0.5;
-/// Entries by which it shrinks when a demoted entry turns out to be in use.
-const SHRINKAGE: f64 = 1.0;
+const GROWTH: f64 = 1.5;
+/// It shrinks when a demoted entry turns out to be in use. That says more the fewer of the cold
+/// entries were demoted, so it shrinks by their ratio, up to this many entries.
+const MAX_SHRINKAGE: f64 = 16.0;
 /// The whole capacity, as a `cold_fraction`.
 const WHOLE: f64 = (1_u64 << 32) as f64;
 /// Arrivals remembered for each resident.
 const GHOSTS_PER_ENTRY: usize = 2;
-/// A hot item's note is its stamp. This bit, which stamps leave clear, marks a spare lap.
-const SPARE_LAP: u32 = 1;
+/// A hot item's note is its stamp. These bits, which stamps leave clear, count its spare laps.
+const SPARE_LAPS: u32 = 0b11;
+/// The most laps that an entry can earn. More help steady traffic, and slow the answer to a change.
+const MAX_LAPS: u8 = 3;
 /// The note of a cold item that used to be hot.
 const DEMOTED: u32 = 1;
 
@@ -35,6 +38,8 @@ pub(crate) struct LirsPolicy {
     arrivals: Arrivals,
     /// In parts of 2^32.
     cold_fraction: u32,
+    /// How many cold items used to be hot.
+    demoted: u32,
     has_evicted: bool,
 }
 
@@ -44,6 +49,7 @@ impl Default for LirsPolicy {
             queues: Queues::default(),
             arrivals: Arrivals::default(),
             cold_fraction: (MIN_COLD * WHOLE) as u32,
+            demoted: 0,
             has_evicted: false,
         }
     }
@@ -78,10 +84,10 @@ impl LirsPolicy {
     #[inline(always)]
     fn pass(&mut self, bottom: Item, entries: &mut impl Entries) -> bool {
         let hits = u32::from(entries.take_hits(bottom.slot));
-        let laps = hits + (bottom.note & SPARE_LAP);
+        let laps = (hits + (bottom.note & SPARE_LAPS)).min(MAX_LAPS.into());
         if laps > 0 {
-            let stamp = if hits > 0 { self.arrivals.now() } else { bottom.note & !SPARE_LAP };
-            self.queues.rotate(Tier::Hot, stamp | u32::from(laps > 1), entries);
+            let stamp = if hits > 0 { self.arrivals.now() } else { bottom.note & !SPARE_LAPS };
+            self.queues.rotate(Tier::Hot, stamp | (laps - 1), entries);
         }
         laps > 0
     }
@@ -90,7 +96,7 @@ impl LirsPolicy {
     #[inline]
     fn is_in_stack(&mut self, seen: Stamp, entries: &mut impl Entries) -> bool {
         while let Some(bottom) = self.queues.oldest(Tier::Hot)
-            && self.arrivals.age(bottom.note & !SPARE_LAP) > self.arrivals.age(seen)
+            && self.arrivals.age(bottom.note & !SPARE_LAPS) > self.arrivals.age(seen)
         {
             if !self.pass(bottom, entries) {
                 return true;
@@ -107,13 +113,14 @@ impl LirsPolicy {
 
     /// Makes `slot` hot, and the stalest hot entries cold until the rest fit their share.
     #[inline]
-    fn promote(&mut self, slot: Slot, spare_lap: bool, entries: &mut impl Entries) {
-        self.queues.push(Tier::Hot, slot, self.arrivals.now() | u32::from(spare_lap), entries);
+    fn promote(&mut self, slot: Slot, spare_laps: u8, entries: &mut impl Entries) {
+        self.queues.push(Tier::Hot, slot, self.arrivals.now() | u32::from(spare_laps), entries);
         let share = self.hot_share(entries);
         while self.queues.weight(Tier::Hot) > share
             && let Some(stalest) = self.pop_stalest_hot(entries)
         {
             self.queues.push(Tier::Cold, stalest, DEMOTED, entries);
+            self.demoted += 1;
         }
     }
 
@@ -131,7 +138,7 @@ impl LirsPolicy {
 
 impl Eviction for LirsPolicy {
     fn hit_mode(&self) -> HitMode {
-        HitMode { limit: 2, queued: false }
+        HitMode { limit: MAX_LAPS, queued: false }
     }
 
     #[inline]
@@ -144,7 +151,7 @@ impl Eviction for LirsPolicy {
         if self.has_hot_vacancy(entries.weight(slot), entries)
             || self.returns_in_time(entries.hash(slot), entries)
         {
-            self.promote(slot, false, entries);
+            self.promote(slot, 0, entries);
         } else {
             self.queues.push(Tier::Cold, slot, 0, entries);
         }
@@ -154,22 +161,28 @@ impl Eviction for LirsPolicy {
     fn evict(&mut self, entries: &mut impl Entries) -> Option<Slot> {
         self.has_evicted = true;
         while let Some(item) = self.queues.oldest(Tier::Cold) {
+            self.demoted -= u32::from(item.note == DEMOTED);
             if entries.take_hits(item.slot) == 0 {
                 return self.queues.evict(Tier::Cold, entries);
             }
             self.queues.pop(Tier::Cold, entries);
             if item.note == DEMOTED {
-                self.resize_cold(-SHRINKAGE);
+                let rarity =
+                    (self.queues.len_of(Tier::Cold) + 2) as f64 / f64::from(self.demoted + 2);
+                self.resize_cold(-rarity.min(MAX_SHRINKAGE));
             }
-            self.promote(item.slot, false, entries);
+            self.promote(item.slot, 0, entries);
         }
         self.pop_stalest_hot(entries)
     }
 
     fn remove(&mut self, slot: Slot, entries: &impl Entries) -> Heat {
         match self.queues.remove(slot, entries) {
-            (Tier::Cold, _) => 0,
-            (Tier::Hot, note) => 1 + (note & SPARE_LAP) as Heat,
+            (Tier::Cold, note) => {
+                self.demoted -= u32::from(note == DEMOTED);
+                0
+            }
+            (Tier::Hot, note) => 1 + (note & SPARE_LAPS) as Heat,
         }
     }
 
@@ -177,7 +190,7 @@ impl Eviction for LirsPolicy {
         if heat == 0 && self.queues.weight(Tier::Cold) < self.cold_share(entries) {
             self.queues.push(Tier::Cold, slot, 0, entries);
         } else {
-            self.promote(slot, heat > 1, entries);
+            self.promote(slot, heat.clamp(1, MAX_LAPS) - 1, entries);
         }
     }
 
