@@ -103,7 +103,7 @@ impl Eviction for Evictor {
         dispatch!(self, policy => policy.expect_hit(slot));
     }
 
-    #[inline]
+    #[inline(always)]
     fn prepare(&mut self, hash: u32, weight: u64, entries: &impl Entries) {
         dispatch!(self, policy => policy.prepare(hash, weight, entries));
     }

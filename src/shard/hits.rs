@@ -111,10 +111,15 @@ impl Promotions {
     }
 
     /// For the holder of the shard's write lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn drain(&self, mode: &SharedHitMode, each: impl FnMut(Slot)) {
         if mode.queued.load(Ordering::Relaxed) {
-            self.0.get_or_init(Ring::new).drain(each);
+            self.drain_ring(each);
         }
+    }
+
+    #[inline(never)]
+    fn drain_ring(&self, each: impl FnMut(Slot)) {
+        self.0.get_or_init(Ring::new).drain(each);
     }
 }

@@ -17,7 +17,7 @@ const EMPTY: u8 = 0;
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(64))]
 struct Bucket {
-    /// A tag for each way, and then the count of slots that passed.
+    /// A tag for each way, and then four counts of slots that passed: see [`passed`].
     control: [u8; 16],
     slots: [Slot; WAYS],
 }
@@ -28,16 +28,13 @@ impl Bucket {
     fn ways_with(&self, tag: u8) -> u32 {
         matching_bytes(&self.control, tag) & ((1 << WAYS) - 1)
     }
+}
 
-    #[inline(always)]
-    fn passed(&self) -> u32 {
-        let [.., a, b, c, d] = self.control;
-        u32::from_ne_bytes([a, b, c, d])
-    }
-
-    fn set_passed(&mut self, count: u32) {
-        self.control[WAYS..].copy_from_slice(&count.to_ne_bytes());
-    }
+/// The control byte that counts passing slots with hashes like this one. With four of them, most
+/// misses stop even at a bucket that was passed.
+#[inline(always)]
+fn passed(hash: u32) -> usize {
+    WAYS + (hash >> u8::BITS) as usize % 4
 }
 
 /// The low bits, since the high ones pick the bucket.
@@ -73,11 +70,14 @@ impl Index {
         if bucket + 1 == self.buckets.len() { 0 } else { bucket + 1 }
     }
 
-    /// Changes the count of slots that passed a bucket, and returns the next.
+    /// Changes the count of slots that passed a bucket, and returns the next. A count that has
+    /// reached its limit stays there, which only makes searches longer.
     #[cold]
-    fn pass(&mut self, at: usize, change: i32) -> usize {
-        let bucket = &mut self.buckets[at];
-        bucket.set_passed(bucket.passed().checked_add_signed(change).expect("the slot is indexed"));
+    fn pass(&mut self, at: usize, hash: u32, change: i8) -> usize {
+        let count = &mut self.buckets[at].control[passed(hash)];
+        if *count < u8::MAX {
+            *count = count.checked_add_signed(change).expect("the slot is indexed");
+        }
         self.after(at)
     }
 
@@ -100,7 +100,7 @@ impl Index {
                 }
                 ways &= ways - 1;
             }
-            if bucket.passed() == 0 {
+            if bucket.control[passed(hash)] == 0 {
                 return None;
             }
             std::hint::cold_path();
@@ -122,7 +122,7 @@ impl Index {
                 (bucket.control[way], bucket.slots[way]) = (tag(hash), slot);
                 return;
             }
-            at = self.pass(at, 1);
+            at = self.pass(at, hash, 1);
         }
     }
 
@@ -141,7 +141,7 @@ impl Index {
                 }
                 ways &= ways - 1;
             }
-            at = self.pass(at, -1);
+            at = self.pass(at, hash, -1);
         }
     }
 }
@@ -176,9 +176,17 @@ mod tests {
     }
 
     #[test]
+    fn finds_the_last_of_more_equal_hashes_than_a_bucket_can_count() {
+        let mut index = Index::with_room_beyond(600);
+        (0..600).for_each(|slot| index.insert(7, slot));
+        (0..599).for_each(|slot| index.remove(7, slot));
+        assert_eq!(index.find(7, Some), Some(599));
+    }
+
+    #[test]
     fn a_search_ends_even_if_every_bucket_was_passed() {
         let mut index = Index::with_room_beyond(10);
-        index.buckets.iter_mut().for_each(|bucket| bucket.set_passed(1));
+        index.buckets.iter_mut().for_each(|bucket| bucket.control[WAYS..].fill(1));
         assert_eq!(index.find(7, Some), None);
     }
 }

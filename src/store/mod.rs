@@ -120,7 +120,7 @@ impl<K, V, P> Store<K, V, P> {
 
 impl<K, V, P: Eviction> Store<K, V, P> {
     /// Announces the key that the next [`insert`](Self::insert) brings, before room is made.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prepare(&mut self, hash: u32, weight: u64) {
         self.policy.prepare(hash, weight, &self.slots);
     }

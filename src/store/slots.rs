@@ -63,7 +63,7 @@ impl<K, V> Slots<K, V> {
         self.get(slot).expect("the slot is live")
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn at_mut(&mut self, slot: Slot) -> &mut Entry<K, V> {
         self.entries[slot as usize].as_mut().expect("the slot is live")
     }
