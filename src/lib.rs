@@ -32,7 +32,7 @@
 //! | update atomically | [`Cache::compute`] |
 //! | invalidate related entries | [`Cache::invalidate_tag`], [`Cache::retain`] |
 //! | watch it work | [`CacheBuilder::eviction_listener`], [`Cache::stats`], [`Cache::entry_info`] |
-//! | choose what is evicted | [`Policy`] |
+//! | choose what is evicted | [`Policy`], [`AdaptiveOptions`], [`Cache::set_policy`] |
 //! | test code that depends on time | [`ManualClock`] |
 //!
 //! # What holds under concurrency
@@ -108,3 +108,10 @@ pub use tidecache_macros::memoize;
 pub mod __private {
     pub use crate::memoize::*;
 }
+
+/// Runs the manual's snippets.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/moka.md")]
+#[doc = include_str!("../docs/policies.md")]
+struct Manual;

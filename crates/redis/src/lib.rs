@@ -72,3 +72,8 @@ pub use cache::{SharedCache, SharedCacheBuilder};
 pub use error::{Error, ErrorKind};
 pub use options::SharedOptions;
 pub use stats::Stats;
+
+/// Compiles the manual's snippet.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/replicas.md")]
+struct Manual;
