@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::Cache;
 use crate::clock::{NEVER, Nanos, nanos};
 use crate::shard::{Tag, Tags, Terms};
 
@@ -47,6 +48,22 @@ impl EntryOptions {
 
 pub(super) fn collect_tags(tags: impl IntoIterator<Item: AsRef<str>>) -> Vec<Tag> {
     tags.into_iter().map(|tag| Tag::from(tag.as_ref())).collect()
+}
+
+impl<K, V, S> Cache<K, V, S> {
+    /// The tags that the cache's [`tagger`](crate::CacheBuilder::tagger) gives such an entry, for
+    /// keeping a copy of it elsewhere under the same tags. It stores nothing.
+    ///
+    /// ```
+    /// let orders = tidecache::Cache::builder()
+    ///     .tagger(|_: &u32, customer: &u32| [format!("customer:{customer}")])
+    ///     .build();
+    /// assert_eq!(orders.tags_for(&1001, &7), ["customer:7"]);
+    /// ```
+    pub fn tags_for(&self, key: &K, value: &V) -> Vec<String> {
+        let tags = self.inner.appraiser.tagger.iter().flat_map(|tagger| tagger(key, value));
+        tags.map(|tag| tag.to_string()).collect()
+    }
 }
 
 /// The cache's rules and callbacks for new values.

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use tidecache::{Cache, RandomState};
 use tokio::task::JoinSet;
 
-use super::{Inner, SharedCache, Tagger};
+use super::{Inner, SharedCache};
 use crate::Error;
 use crate::local::Local;
 use crate::remote::Remote;
@@ -29,7 +29,6 @@ pub struct SharedCacheBuilder<K, V, S = RandomState> {
     namespace: String,
     settings: Settings,
     envelope: Option<Envelope<V>>,
-    tagger: Option<Tagger<K, V>>,
 }
 
 impl<K, V, S> SharedCache<K, V, S> {
@@ -39,8 +38,8 @@ impl<K, V, S> SharedCache<K, V, S> {
     /// `tls` feature, or `unix:///path`. Replicas with the same server, database and `namespace`
     /// are kept in step, and must agree on the types of keys and values. Any text is a namespace.
     ///
-    /// With a second tier, give a tagger to [this builder](SharedCacheBuilder::tagger) and not to
-    /// `local`, whose tags the tier cannot see.
+    /// The tags of `local`'s [`tagger`](tidecache::CacheBuilder::tagger) go with each value to the
+    /// second tier.
     pub fn builder(
         local: Cache<K, V, S>,
         url: impl Into<String>,
@@ -52,7 +51,6 @@ impl<K, V, S> SharedCache<K, V, S> {
             namespace: namespace.into(),
             settings: Settings::DEFAULT,
             envelope: None,
-            tagger: None,
         }
     }
 }
@@ -74,20 +72,6 @@ where
     {
         self.settings.tier_lifetime = Some(time_to_live);
         Self { envelope: Some(Envelope::new()), ..self }
-    }
-
-    /// Derives each value's tags, for [`invalidate_tag`](SharedCache::invalidate_tag). They go with
-    /// the value to the second tier and to other replicas.
-    pub fn tagger<T>(self, tagger: impl Fn(&K, &V) -> T + Send + Sync + 'static) -> Self
-    where
-        K: Clone,
-        T: IntoIterator<Item: AsRef<str>>,
-    {
-        let tagger = Tagger {
-            add_tags: Box::new(move |key, value, options| options.tags(tagger(key, value))),
-            copy_key: K::clone,
-        };
-        Self { tagger: Some(tagger), ..self }
     }
 
     /// How long a command may take before a read goes to its loader and a write fails. The default
@@ -171,7 +155,7 @@ where
     }
 
     fn start(self, subscriber: Subscriber) -> SharedCache<K, V, S> {
-        let Self { local, envelope, tagger, .. } = self;
+        let Self { local, envelope, .. } = self;
         let remote = subscriber.remote.clone();
         let mut tasks = JoinSet::new();
         tasks.spawn(subscriber.into_task());
@@ -181,7 +165,7 @@ where
         });
         let tier = envelope.map(|envelope| Tier { remote: remote.clone(), envelope });
         let cache = local.cache.clone();
-        SharedCache { cache, inner: Arc::new(Inner { local, remote, tier, tagger, _tasks: tasks }) }
+        SharedCache { cache, inner: Arc::new(Inner { local, remote, tier, _tasks: tasks }) }
     }
 }
 

@@ -17,14 +17,6 @@ use crate::remote::Remote;
 use crate::tier::{Arrival, Tier};
 use crate::{Error, SharedOptions, Stats};
 
-type AddTags<K, V> = dyn Fn(&K, &V, SharedOptions) -> SharedOptions + Send + Sync;
-
-struct Tagger<K, V> {
-    add_tags: Box<AddTags<K, V>>,
-    /// A load gives its key to the local cache before there is a value to tag.
-    copy_key: fn(&K) -> K,
-}
-
 /// One replica's [`Cache`], kept in step with the others in its namespace. Clones are cheap, and
 /// are the same replica.
 ///
@@ -40,7 +32,6 @@ struct Inner<K, V, S> {
     local: Arc<Local<K, V, S>>,
     remote: Arc<Remote>,
     tier: Option<Tier<V>>,
-    tagger: Option<Tagger<K, V>>,
     /// Aborted on drop.
     _tasks: JoinSet<()>,
 }
@@ -49,9 +40,7 @@ impl<K, V, S> Inner<K, V, S> {
     /// A new value, with the tier's lifetime if it has none of its own, and the tagger's tags.
     fn arrival(&self, key: Option<&K>, value: V, mut options: SharedOptions) -> Arrival<V> {
         options.time_to_live = options.time_to_live.or(self.remote.server.settings.tier_lifetime);
-        if let Some((tagger, key)) = self.tagger.as_ref().zip(key) {
-            options = (tagger.add_tags)(key, &value, options);
-        }
+        options.tags.extend(key.into_iter().flat_map(|key| self.local.cache.tags_for(key, &value)));
         Arrival { value, options, since: Instant::now() }
     }
 }

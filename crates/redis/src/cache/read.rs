@@ -14,7 +14,7 @@ use tidecache::Equivalent;
 use super::SharedCache;
 use crate::SharedOptions;
 use crate::tier::{self, Arrival, Lookup};
-use crate::wire::encode_key;
+use crate::wire::{decode_key, encode_key};
 
 /// `None`, as an error that optional callers share.
 struct Nothing;
@@ -182,7 +182,8 @@ where
         let inner = &*self.inner;
         inner.remote.server.counts.repeated_lookups.increment();
         let key_text = inner.tier.as_ref().and_then(|_| encode_key(&key).ok());
-        let key_to_tag = inner.tagger.as_ref().map(|tagger| (tagger.copy_key)(&key));
+        // The key itself goes to the local cache before there is a value to tag.
+        let key_to_tag = key_text.as_deref().and_then(decode_key::<K>);
         let loader = loader.map(|loaded| {
             loaded.map(|(value, options)| inner.arrival(key_to_tag.as_ref(), value, options))
         });

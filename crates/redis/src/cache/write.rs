@@ -69,8 +69,8 @@ where
     /// [`invalidate`](Self::invalidate) for every entry that has the tag. It takes the server
     /// constant time.
     ///
-    /// Tags come from [`SharedOptions`] and from the builder's
-    /// [`tagger`](crate::SharedCacheBuilder::tagger).
+    /// Tags come from [`SharedOptions`] and from the local cache's
+    /// [`tagger`](tidecache::CacheBuilder::tagger).
     ///
     /// # Errors
     ///

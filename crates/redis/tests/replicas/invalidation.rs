@@ -130,8 +130,9 @@ async fn racing_inserts_leave_one_value() {
 #[ignore = "needs redis-server"]
 async fn a_taggers_tags_go_with_the_value() {
     let server = Server::start();
-    let builder = patient(&server.url()).second_tier(HOUR);
-    let tagging = builder.tagger(|key, value| [format!("{key}={value}")]).connect().await.unwrap();
+    let local = Cache::builder().tagger(|key, value| [format!("{key}={value}")]).build();
+    let builder = SharedCache::builder(local, server.url(), "test").timeout(PATIENCE);
+    let tagging = builder.second_tier(HOUR).connect().await.unwrap();
     let plain = tiered(&server.url()).await;
     read(&tagging, "loaded", "1").await;
     tagging.insert("inserted".to_owned(), "1".to_owned()).await.unwrap();
