@@ -1,6 +1,7 @@
-//! Guarantee 13 in a mirror: what its publications cost, seen in the copies that they make.
+//! Guarantees 12 and 13 in a mirror: when it publishes and withdraws, seen in the copies that it
+//! makes and holds.
 
-use tidecache::{Cache, CacheBuilder};
+use tidecache::{Cache, CacheBuilder, Policy};
 
 use crate::probe::{self, Event, Probe};
 
@@ -15,6 +16,78 @@ fn fill(cache: &Cache<Probe, u64>, entries: u64) {
 
 fn copies(action: impl FnOnce()) -> usize {
     probe::record(action).iter().filter(|&&event| event == Event::Clone).count()
+}
+
+/// How many reads of `id` it takes until one of them publishes.
+fn reads_to_publish(cache: &Cache<Probe, u64>, id: u64) -> usize {
+    let publishes = |_: &usize| copies(|| assert!(cache.get(&Probe::new(id)).is_some())) > 0;
+    (1..10_000).find(publishes).expect("no snapshot came")
+}
+
+fn copies_held(cache: &Cache<Probe, u64>) -> usize {
+    probe::alive() - cache.len()
+}
+
+#[test]
+fn g13_the_price_of_a_snapshot_doubles_while_they_decay_and_falls_back_after() {
+    let cache = mirrored().build();
+    fill(&cache, 84);
+    // A read for each entry, and 16 more.
+    assert_eq!(reads_to_publish(&cache, 0), 100);
+    let after_overwrite = || {
+        cache.insert(Probe::new(0), 0);
+        reads_to_publish(&cache, 0)
+    };
+    assert_eq!([(); 6].map(|()| after_overwrite()), [100, 200, 400, 800, 1600, 1600]);
+    let after_new_key = |id| {
+        cache.insert(Probe::new(id), id);
+        reads_to_publish(&cache, id)
+    };
+    assert_eq!([84, 85].map(after_new_key), [101 * 16, 102]);
+    after_overwrite();
+    cache.invalidate_all();
+    assert_eq!(after_new_key(0), 17);
+}
+
+#[test]
+fn g13_a_write_cancels_eight_reads() {
+    let cache = mirrored().build();
+    fill(&cache, 84);
+    (0..50).for_each(|_| _ = cache.get(&Probe::new(0)));
+    cache.insert(Probe::new(1), 1);
+    assert_eq!(reads_to_publish(&cache, 0), 58);
+}
+
+#[test]
+fn g12_a_snapshot_goes_once_over_half_of_its_copies_or_of_its_weight_is_dead() {
+    // The weights, and how many of them must go, in order.
+    for (weights, fatal) in [([1, 1, 1, 50], 3), ([6, 1, 2, 3], 2)] {
+        let cache = mirrored().weigher(|_, &weight| weight).build();
+        (0..).zip(weights).for_each(|(id, weight)| _ = cache.insert(Probe::new(id), weight));
+        cache.run_pending_tasks();
+        for id in 0..fatal {
+            assert_eq!(copies_held(&cache), 4);
+            cache.invalidate(&Probe::new(id));
+        }
+        assert_eq!(copies_held(&cache), 0);
+    }
+}
+
+#[test]
+fn g13_run_pending_tasks_publishes_only_what_is_needed_and_paid_for() {
+    let cache = mirrored().build();
+    let tidy = || (copies(|| cache.run_pending_tasks()), copies_held(&cache));
+    fill(&cache, 10);
+    assert_eq!([tidy(), tidy()], [(10, 10), (0, 10)]);
+    cache.insert(Probe::new(0), 0);
+    assert_eq!(tidy(), (10, 10));
+    (10..100).for_each(|id| _ = cache.insert(Probe::new(id), id));
+    assert_eq!(tidy(), (100, 100));
+    // One write does not pay for a hundred copies.
+    cache.insert(Probe::new(100), 0);
+    assert_eq!(tidy(), (0, 100));
+    cache.insert(Probe::new(0), 0);
+    assert_eq!(tidy(), (0, 0));
 }
 
 #[test]
@@ -48,4 +121,14 @@ fn g13_hits_that_no_snapshot_can_serve_do_not_keep_buying_one() {
     let reads =
         || (0..10_000).for_each(|_| assert!(cache.get_if_present(&Probe::new(0)).is_some()));
     assert!((100..=1_000).contains(&copies(reads)));
+}
+
+#[test]
+fn mirror_hits_reach_the_policy_in_the_order_that_they_came() {
+    let cache = mirrored().max_capacity(3).policy(Policy::Lru).build();
+    fill(&cache, 3);
+    cache.run_pending_tasks();
+    assert_eq!([2, 0, 1].map(|id| cache.get(&Probe::new(id))), [2, 0, 1].map(Some));
+    cache.insert(Probe::new(3), 3);
+    assert!(!cache.contains_key(&Probe::new(2)));
 }

@@ -197,3 +197,17 @@ fn g15_timers_leave_with_their_entries() {
         assert_eq!(cache.read(&2), Some(2));
     });
 }
+
+/// That clock is not read in full for a distant deadline, but an idle one needs the time.
+#[test]
+fn g14_a_read_extends_the_idle_deadline_on_the_systems_clock_too() {
+    each_setup(|setup| {
+        let cache = setup.subject(setup.builder().time_to_idle(secs(3600)).build());
+        cache.seed(1, 1);
+        let lifetime = || cache.entry_info(&1).and_then(|it| Some(it.age? + it.expires_in?));
+        let (before, start) = (lifetime(), std::time::Instant::now());
+        while start.elapsed().is_zero() {}
+        assert_eq!(cache.read(&1), Some(1));
+        assert!(lifetime() > before);
+    });
+}

@@ -52,3 +52,16 @@ fn shortcuts_evict_and_tune_exactly_as_the_full_write_does() {
         }
     }
 }
+
+#[test]
+fn a_bare_cache_takes_the_shortcuts_to_grow_to_overwrite_and_to_evict() {
+    let cache: TestCache =
+        Cache::builder().max_capacity(2).shards(1).build_with_hasher(FixedHasher::default());
+    let displaced = |key| {
+        let (shard, hash) = cache.inner.locate(&key);
+        let taken = shard.try_insert(&cache.inner.commons, hash, key, 0).expect("a shortcut");
+        (taken.replaced.is_some(), taken.evicted.is_some())
+    };
+    let (grows, overwrites, evicts) = ((false, false), (true, false), (false, true));
+    assert_eq!([1, 2, 1, 3].map(displaced), [grows, grows, overwrites, evicts]);
+}
