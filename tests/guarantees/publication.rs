@@ -50,6 +50,16 @@ fn g13_the_price_of_a_snapshot_doubles_while_they_decay_and_falls_back_after() {
 }
 
 #[test]
+fn g13_the_price_stays_up_across_withdrawals() {
+    let cache = mirrored().build();
+    let after_overwrite = || {
+        cache.insert(Probe::new(0), 0);
+        reads_to_publish(&cache, 0)
+    };
+    assert_eq!([(); 3].map(|()| after_overwrite()), [17, 34, 68]);
+}
+
+#[test]
 fn g13_a_write_cancels_eight_reads() {
     let cache = mirrored().build();
     fill(&cache, 84);
