@@ -12,8 +12,8 @@ const AMPLE_ENTRIES: u64 = 1024;
 /// Writers stall the readers of their shard, so each core can use this many.
 const SHARDS_PER_CORE: u64 = 8;
 /// Past that, more shards only keep passes short, and their headers crowd the processor's cache.
-/// One is added for each this many entries.
-const LARGE_ENTRIES: u64 = 2560;
+/// One is added for each this many entries, which nearly fill a policy's ring of 4,096.
+const LARGE_ENTRIES: u64 = 3400;
 /// The same in a mirrored cache, whose hits meet no lock.
 const LARGE_MIRRORED_ENTRIES: u64 = 8192;
 /// Bounds on the most shards, between which the cores decide.
@@ -46,7 +46,7 @@ mod tests {
         let shards = |weighted, mirrored, cores| {
             capacities.map(|capacity| default_shards(capacity, weighted, mirrored, cores))
         };
-        assert_eq!(shards(false, false, 2), [1, 1, 3, 9, 39, 64, 64]);
+        assert_eq!(shards(false, false, 2), [1, 1, 3, 9, 29, 64, 64]);
         assert_eq!(shards(false, true, 2), [1, 1, 3, 9, 16, 64, 64]);
         assert_eq!(shards(true, false, 2), [1, 1, 3, 8, 8, 8, 64]);
         assert_eq!(shards(false, false, 96), [1, 1, 3, 9, 97, 256, 256]);
