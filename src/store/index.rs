@@ -49,9 +49,10 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// An empty index that can take half as many again as `len`.
+    /// An empty index that can take a quarter more than `len`. Every hit reads it at random, so room
+    /// to spare costs time.
     pub(crate) fn with_room_beyond(len: usize) -> Self {
-        Self { buckets: vec![Bucket::default(); (len + len / 2) / MAX_LOAD + 1].into() }
+        Self { buckets: vec![Bucket::default(); (len + len / 4) / MAX_LOAD + 1].into() }
     }
 
     /// How many slots it may hold.
