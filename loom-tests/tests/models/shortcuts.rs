@@ -73,6 +73,12 @@ fn two_misses_of_one_key_in_a_full_cache() {
 #[test]
 fn insert_against_load() {
     assert_write_beats_load(|| Rig::bare(1, 2), |rig| _ = rig.insert(KEY, NEW));
+    // A commit that took the key to be absent would store it twice, which no read shows.
+    assert_outcomes([vec![NEW]], || {
+        let rig = Rig::bare(1, 2);
+        race(&rig, |rig| rig.load(KEY), insert(KEY, NEW));
+        rig.audited_values()
+    });
 }
 
 #[test]
