@@ -74,15 +74,19 @@ impl TagIndex {
             !emptied
         });
         // Shrinking visits every tag, so it waits until half as many have left.
-        emptied
+        let due = emptied
             && self.departures.fetch_add(1, Ordering::Relaxed)
-                >= self.shrink_at.load(Ordering::Relaxed)
+                >= self.shrink_at.load(Ordering::Relaxed);
+        if due {
+            // Now and not after the unlock, or every writer until then would shrink it too.
+            self.departures.store(0, Ordering::Relaxed);
+        }
+        due
     }
 
     /// A pass over the whole index, so the caller holds no shard's lock.
     pub(crate) fn shrink(&self) {
         if let Some(map) = self.places.get() {
-            self.departures.store(0, Ordering::Relaxed);
             self.shrink_at.store(SHRINK_AFTER.max(map.len() / 2), Ordering::Relaxed);
             map.shrink_to_fit();
         }
